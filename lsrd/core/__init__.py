@@ -1,0 +1,1 @@
+"""What every protocol core stands on: time, effects, counters and units."""

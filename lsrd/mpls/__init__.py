@@ -1,0 +1,1 @@
+"""Interfaces, routes, labels and the forwarding tables."""

@@ -1,0 +1,47 @@
+"""Interfaces as the kernel has them, and as a protocol uses them."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from lsrd.wire.address import Address, Prefix
+from lsrd.wire.ipv4 import DSCP_AF11, DSCP_CS6
+
+
+class InterfaceAddress(NamedTuple):
+    address: Address
+    subnet: Prefix
+    """What it makes reachable: on a point-to-point link, the far end."""
+
+
+class Interface(Struct, frozen=True):
+    index: int
+    name: str
+    up: bool
+    """Enabled, and with carrier."""
+    mtu: int
+    addresses: tuple[InterfaceAddress, ...] = ()
+
+
+class Link(Struct, frozen=True):
+    """An interface on which a protocol is configured and can run now."""
+
+    index: int
+    name: str
+    address: Address
+    mtu: int
+    satellite: bool
+
+
+Links = dict[int, Link]
+"""By interface index."""
+
+
+def signalling_dscp(satellite: bool) -> int:
+    """The signalling QID's class over a satellite (TS 102 856-2, 6.1.1), else network control."""
+    return DSCP_AF11 if satellite else DSCP_CS6
+
+
+def lost_links(old: Links, new: Links) -> list[int]:
+    """The links whose state is void: those gone, and those that changed their kind."""
+    return [i for i, link in old.items() if i not in new or new[i].satellite != link.satellite]

@@ -1,0 +1,141 @@
+"""The kernel's interfaces and main routing table, as the protocols see them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from lsrd.core.agenda import Agenda
+from lsrd.mpls.interfaces import Interface
+from lsrd.wire.address import Address, Prefix, make_prefix, prefix_length, width
+
+
+class NextHop(NamedTuple):
+    interface: int
+    gateway: Address | None
+    """None if the destination is on the link."""
+
+
+class Route(NamedTuple):
+    metric: int
+    next_hops: tuple[NextHop, ...]
+    """Empty for a blackhole or unreachable route."""
+
+
+Routes = tuple[Route, ...]
+"""All of one prefix's routes, most preferred first."""
+
+
+class Placement(Enum):
+    """Where a new route goes among those of equal metric."""
+
+    FIRST = auto()
+    LAST = auto()
+    REPLACE = auto()
+
+
+class Rib:
+    def __init__(self, agenda: Agenda) -> None:
+        self._agenda = agenda
+        self.interfaces: dict[int, Interface] = {}
+        self.addresses: set[Address] = set()
+        """Our own."""
+        self.on_prefix: Callable[[Prefix], None] = lambda prefix: None
+        """Called when the next hops of a prefix may have changed."""
+        self.on_interfaces: Callable[[], None] = lambda: None
+        self.routes: dict[Prefix, Routes] = {}
+        # The main table has no route for a /32 or for what is on the loopback, yet they are FECs.
+        self._attached: dict[Prefix, NextHop] = {}
+        self._via: dict[NextHop, set[Prefix]] = {}
+        self._lengths: Counter[int] = Counter()
+
+    def next_hops(self, prefix: Prefix) -> tuple[NextHop, ...]:
+        """Those of the best route that is not wholly on dead links; empty if there is none."""
+        if attached := self._attached.get(prefix):
+            return (attached,)
+        for route in self.routes.get(prefix, ()):
+            live = tuple([hop for hop in route.next_hops if self._is_up(hop.interface)])
+            if live or not route.next_hops:
+                return live
+        return ()
+
+    def lookup(self, address: Address) -> tuple[Prefix, tuple[NextHop, ...]] | None:
+        """The longest match for `address`."""
+        for length in sorted(self._lengths, reverse=True):
+            if self._lengths[length] and length <= width(address):
+                prefix = make_prefix(address, length)
+                hops = self.next_hops(prefix)
+                if hops or any(not route.next_hops for route in self.routes.get(prefix, ())):
+                    return prefix, hops
+        return None
+
+    def prefixes(self) -> list[Prefix]:
+        return [*self.routes, *(p for p in self._attached if p not in self.routes)]
+
+    def prefixes_via(self, hop: NextHop) -> Iterable[Prefix]:
+        return self._via.get(hop, ())
+
+    def prefixes_on(self, interface: int) -> list[Prefix]:
+        groups = [group for hop, group in self._via.items() if hop.interface == interface]
+        return [prefix for group in groups for prefix in group]
+
+    def interface_name(self, index: int) -> str | None:
+        return self.interfaces[index].name if index in self.interfaces else None
+
+    def set_interfaces(self, interfaces: dict[int, Interface]) -> None:
+        if interfaces == self.interfaces:
+            return
+        was_up = {index for index, interface in self.interfaces.items() if interface.up}
+        is_up = {index for index, interface in interfaces.items() if interface.up}
+        self.interfaces = interfaces
+        self.addresses = {own.address for i in interfaces.values() for own in i.addresses}
+        attached = {
+            own.subnet: NextHop(index, None)
+            for index in is_up
+            for own in interfaces[index].addresses
+        }
+        changed = {prefix for prefix, _ in attached.items() ^ self._attached.items()}
+        self._lengths.subtract(map(prefix_length, self._attached))
+        self._lengths.update(map(prefix_length, attached))
+        self._attached = attached
+        self.on_interfaces()
+        self._agenda.for_each(changed, self.on_prefix)
+        for index in was_up ^ is_up:
+            self._agenda.for_each(self.prefixes_on(index), self.on_prefix)
+
+    def set_routes(self, prefix: Prefix, routes: Routes) -> None:
+        old = self.routes.get(prefix, ())
+        if routes == old:
+            return
+        for hop in {hop for route in old for hop in route.next_hops}:
+            self._via[hop].remove(prefix)
+            if not self._via[hop]:
+                del self._via[hop]
+        for route in routes:
+            for hop in route.next_hops:
+                self._via.setdefault(hop, set()).add(prefix)
+        if routes:
+            self.routes[prefix] = routes
+        else:
+            del self.routes[prefix]
+        self._lengths[prefix_length(prefix)] += bool(routes) - bool(old)
+        self.on_prefix(prefix)
+
+    def add_route(self, prefix: Prefix, route: Route, placement: Placement) -> None:
+        """Adding a route that is already there does not double it, so events may be replayed."""
+        old = self.routes.get(prefix, ())
+        equal = [other for other in old if other.metric == route.metric]
+        if placement is Placement.REPLACE:
+            del equal[:1]
+        if route not in equal:
+            equal.insert(len(equal) if placement is Placement.LAST else 0, route)
+        better = [other for other in old if other.metric < route.metric]
+        worse = [other for other in old if other.metric > route.metric]
+        self.set_routes(prefix, (*better, *equal, *worse))
+
+    def delete_route(self, prefix: Prefix, route: Route) -> None:
+        self.set_routes(prefix, tuple(r for r in self.routes.get(prefix, ()) if r != route))
+
+    def _is_up(self, index: int) -> bool:
+        interface = self.interfaces.get(index)
+        return interface is not None and interface.up

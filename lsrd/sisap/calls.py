@@ -1,0 +1,101 @@
+"""Calls to backends that are under way: their timeouts, results and latency."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from lsrd.core.agenda import Timer
+from lsrd.core.context import Context, Effect
+from lsrd.core.histogram import Histogram
+from lsrd.sisap.primitives import (
+    BsmId,
+    Cause,
+    Counters,
+    QueueCloseRequest,
+    QueueModifyRequest,
+    QueueOpenRequest,
+)
+from lsrd.wire.address import Address
+
+
+class ResolveRequest(Struct, frozen=True):
+    address: Address
+
+
+class CountersRequest(Struct, frozen=True):
+    pass
+
+
+QueueRequest = QueueOpenRequest | QueueModifyRequest | QueueCloseRequest
+Request = QueueRequest | ResolveRequest | CountersRequest
+Answer = Cause | BsmId | Counters
+
+PRIMITIVE_NAMES = {
+    QueueOpenRequest: "open",
+    QueueModifyRequest: "modify",
+    QueueCloseRequest: "close",
+    ResolveRequest: "resolve",
+    CountersRequest: "counters",
+}
+
+
+class CallBackend(Effect, frozen=True):
+    id: int
+    interface: str
+    request: Request
+
+
+class AbandonCall(Effect, frozen=True):
+    id: int
+
+
+class StopBackend(Effect, frozen=True):
+    interface: str
+
+
+class _Pending(NamedTuple):
+    call: CallBackend
+    started: float
+    timer: Timer
+    done: Callable[[Answer], None]
+
+
+class Calls:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._ids = itertools.count(1)
+        self._pending: dict[int, _Pending] = {}
+        self.results: Counter[tuple[str, str, str]] = Counter()
+        """By interface, primitive and cause."""
+        self.latency: defaultdict[tuple[str, str], Histogram] = defaultdict(Histogram)
+        """By interface and primitive."""
+
+    def make(
+        self, interface: str, request: Request, timeout: float, done: Callable[[Answer], None]
+    ) -> None:
+        """`done` is called exactly once: with the answer, or with TIMEOUT."""
+        call = CallBackend(next(self._ids), interface, request)
+        timer = Timer(self._context, self._timed_out, call.id)
+        timer.start(timeout)
+        self._pending[call.id] = _Pending(call, self._context.now, timer, done)
+        self._context.emit(call)
+
+    def finish(self, call_id: int, answer: Answer) -> bool:
+        """False if the call had already timed out."""
+        if call_id not in self._pending:
+            return False
+        call, started, timer, done = self._pending.pop(call_id)
+        timer.cancel()
+        primitive = PRIMITIVE_NAMES[type(call.request)]
+        cause = answer if isinstance(answer, Cause) else Cause.SUCCESS
+        self.results[call.interface, primitive, cause.value] += 1
+        self.latency[call.interface, primitive].observe(self._context.now - started)
+        done(answer)
+        return True
+
+    def _timed_out(self, call_id: int) -> None:
+        self._context.emit(AbandonCall(call_id))
+        self.finish(call_id, Cause.TIMEOUT)

@@ -1,0 +1,296 @@
+"""One QID: bringing what the modem holds into line with what its owner wants.
+
+A queue knows three things: what is `wanted`, what was `granted` to its owner, and whether the
+modem `holds` it. Whatever happens (a request, an answer, a timeout, a lease half spent, a modem
+restart) changes one of them, and `step` then makes the one call that closes the gap:
+
+    wanted   modem holds   call
+    nothing  no            none: the QID is free again
+    nothing  yes or maybe  CLOSE
+    a spec   no            OPEN
+    a spec   maybe         MODIFY, whose answer settles the doubt
+    a spec   yes           MODIFY if the spec differs or the lease is half spent
+
+Only one call is under way at a time, so a burst of changes costs one more call, not one each.
+"""
+
+import math
+from collections.abc import Callable
+from enum import Enum, StrEnum, auto
+from functools import partial
+from typing import Protocol
+
+from lsrd.core.agenda import Backoff, Timer
+from lsrd.core.context import Context
+from lsrd.core.units import format_rate
+from lsrd.mpls.fib import Egress
+from lsrd.sisap.calls import PRIMITIVE_NAMES, Answer, Request
+from lsrd.sisap.primitives import (
+    BsmId,
+    Cause,
+    QidSpec,
+    QueueCloseRequest,
+    QueueModifyRequest,
+    QueueOpenRequest,
+)
+from lsrd.sisap.resolver import Resolver
+from lsrd.sisap.settings import SisapSettings
+from lsrd.wire.ipv4 import DSCP_AF11
+
+_DOUBTFUL = (Cause.TIMEOUT, Cause.BACKEND_ERROR, Cause.QID_IN_USE)
+
+
+class Kind(StrEnum):
+    """A queue's traffic. The value is its IP_queue_label."""
+
+    SIGNALLING = "signalling"
+    IP = "ip"
+    LDP = "ldp"
+    RSVP = "rsvp"
+
+    @property
+    def static(self) -> bool:
+        return self in (Kind.SIGNALLING, Kind.IP)
+
+    @property
+    def role(self) -> str:
+        return self.value if self.static else "lsp"
+
+
+class Holds(Enum):
+    NO = auto()
+    MAYBE = auto()
+    YES = auto()
+
+
+class Owner(Protocol):
+    """Who hears what becomes of a reservation. A queue without one retries for ever instead."""
+
+    def queue_answered(self) -> None:
+        """The modem has answered: `assured_bps` may have changed."""
+
+    def queue_refused(self, cause: Cause) -> None:
+        """What was granted before stays, unless the queue is now `released`."""
+
+    def queue_preempted(self) -> None: ...
+
+
+class Host(Protocol):
+    """What a queue needs from its port."""
+
+    name: str
+    context: Context
+    settings: SisapSettings
+    resolver: Resolver
+    booked_bps: int
+
+    def call(self, request: Request, done: Callable[[Answer], None]) -> None: ...
+    def must_wait(self, queue: "Queue") -> bool: ...
+    def confirmed(self, queue: "Queue", cause: Cause) -> None: ...
+    def forget(self, queue: "Queue") -> None: ...
+
+
+class Queue:
+    __slots__ = (
+        "_asked", "_backoff", "_busy", "_expires", "_overtaken", "_port", "_renew_at", "_timer",
+        "egress", "granted", "hold_priority", "holds", "kind", "lease_s", "name", "owner", "qid",
+        "released", "wanted",
+    )  # fmt: skip
+
+    def __init__(self, port: Host, qid: int, kind: Kind, name: str, egress: Egress) -> None:
+        self._port = port
+        self.qid = qid
+        self.kind = kind
+        self.name = name
+        self.egress = egress
+        self.owner: Owner | None = None
+        self.hold_priority = 0
+        self.wanted: QidSpec | None = None
+        self.granted: QidSpec | None = None
+        self.released = False
+        self.holds = Holds.NO
+        self.lease_s = 0
+        self._busy = False
+        self._asked: QidSpec | None = None
+        self._overtaken = False  # The modem's state changed while a call was under way.
+        self._renew_at = self._expires = math.inf
+        self._backoff = Backoff(0.5, 10)
+        self._timer = Timer(port.context, self.step)
+
+    @property
+    def assured_bps(self) -> int | None:
+        """The rate to rely on: what is granted, unless a call under way asks for less."""
+        if self.granted is None:
+            return None
+        return min(self.granted.rate_bps, (self._asked or self.granted).rate_bps)
+
+    def want(self, spec: QidSpec) -> None:
+        if spec != self.wanted and not self.released:
+            self.wanted = spec
+            self.step()
+
+    def release(self) -> None:
+        """Close the queue for good. Its owner hears no more."""
+        self.owner = None
+        if not self.released:
+            self._give_up()
+
+    def preempt(self) -> None:
+        self._tell(lambda owner: owner.queue_preempted())
+        self._give_up()
+
+    def unsettle(self, holds: Holds) -> None:
+        """The modem has lost this queue, or may have changed it behind our back."""
+        self._overtaken = self._busy
+        self._set_holds(holds)
+        self.step()
+
+    def refuse(self, cause: Cause) -> None:
+        """Fail what is wanted without asking the modem."""
+        self._failed(self.wanted, cause)
+
+    def step(self) -> None:
+        if self._busy:
+            return
+        self._timer.cancel()
+        port = self._port
+        if self.wanted is None:
+            if self.holds is Holds.NO:
+                port.forget(self)
+            elif not port.must_wait(self):
+                self._busy = True
+                port.call(QueueCloseRequest(qid=self.qid), self._closed)
+        elif self._settled():
+            if self.lease_s:
+                self._timer.start_at(self._renew_at)
+        elif not port.must_wait(self):
+            self._ask(self.wanted)
+
+    def _settled(self) -> bool:
+        same = self.wanted == self.granted and self.lease_s == self._wanted_lease()
+        return same and self.holds is Holds.YES and self._port.context.now < self._renew_at
+
+    def _wanted_lease(self) -> int:
+        return 0 if self.kind.static else int(self._port.settings.lease)
+
+    def _ask(self, spec: QidSpec) -> None:
+        port, egress = self._port, self.egress
+        self._busy = True
+        if egress.hop.gateway is not None:
+            egress.bsm_id = port.resolver.cache.get(egress.hop.gateway)
+            if egress.bsm_id is None:
+                port.resolver.resolve(egress.hop.gateway, self._resolved)
+                return
+        assert egress.bsm_id is not None
+        request = (QueueOpenRequest if self.holds is Holds.NO else QueueModifyRequest)(
+            qid=self.qid,
+            ip_queue_label=self.kind.value,
+            dscp=DSCP_AF11 if self.kind is Kind.SIGNALLING else None,
+            qidspec=spec,
+            destination=BsmId(egress.bsm_id),
+            lease_s=self._wanted_lease(),
+        )
+        self._asked = spec
+        port.call(request, partial(self._confirmed, request, port.context.now))
+
+    def _resolved(self, answer: Answer) -> None:
+        self._busy = self._overtaken = False
+        if isinstance(answer, Cause):
+            self._port.context.warn_rarely(
+                "sisap", "resolve", f"{self._port.name}: no BSM_ID for {self.name}: {answer}"
+            )
+            self.refuse(answer)
+        else:
+            self.step()
+
+    def _confirmed(
+        self, request: QueueOpenRequest | QueueModifyRequest, sent: float, cause: Answer
+    ) -> None:
+        assert isinstance(cause, Cause)
+        overtaken, self._busy, self._overtaken = self._overtaken, False, False
+        self._asked = None
+        self._log(request, cause)
+        self._tell(lambda owner: owner.queue_answered())
+        if overtaken:
+            # The answer may be from before the loss or from after it.
+            self._set_holds(Holds.MAYBE)
+            self.step()
+        elif cause is Cause.SUCCESS:
+            self._succeeded(request.qidspec, request.lease_s, sent)
+        elif cause is Cause.UNKNOWN_QID and isinstance(request, QueueModifyRequest):
+            self.unsettle(Holds.NO)
+        else:
+            if cause in _DOUBTFUL:
+                self._set_holds(Holds.MAYBE)
+            self._failed(request.qidspec, cause)
+        self._port.confirmed(self, cause)
+
+    def _succeeded(self, spec: QidSpec, lease_s: int, sent: float) -> None:
+        self._set_holds(Holds.YES)
+        self._backoff.reset()
+        self.lease_s = lease_s
+        # The modem started the lease at some time after we asked, so count from the asking.
+        lease = lease_s or math.inf
+        self._expires = sent + lease
+        self._renew_at = sent + lease / 2
+        if not self.released:
+            self._set_granted(spec)
+        self.step()
+
+    def _failed(self, spec: QidSpec | None, cause: Cause) -> None:
+        if self.released or spec != self.wanted:
+            self.step()
+        elif self.owner is None:
+            self._timer.start(self._backoff.next())
+        elif self.granted is not None and spec != self.granted:
+            self._tell(lambda owner: owner.queue_refused(cause))
+            self.want(self.granted)
+        elif self.granted is None or self.holds is Holds.NO or self._lapsed():
+            self._tell(lambda owner: owner.queue_refused(cause))
+            self._give_up()
+        else:  # A renewal, with some of the lease left in which to try again.
+            self._timer.start(self._backoff.next())
+
+    def _closed(self, cause: Answer) -> None:
+        assert isinstance(cause, Cause)
+        self._busy = False
+        self._log(QueueCloseRequest(qid=self.qid), cause)
+        if cause in (Cause.SUCCESS, Cause.UNKNOWN_QID) and not self._overtaken:
+            self._set_holds(Holds.NO)
+            self.step()
+        else:
+            self._timer.start(self._backoff.next())
+        self._overtaken = False
+
+    def _give_up(self) -> None:
+        self.wanted, self.released = None, True
+        self._set_granted(None)
+        self.step()
+
+    def _lapsed(self) -> bool:
+        return self._port.context.now >= self._expires
+
+    def _set_holds(self, holds: Holds) -> None:
+        self.holds = holds
+        if holds is not Holds.MAYBE:
+            self.egress.qid = self.qid if holds is Holds.YES else None
+
+    def _set_granted(self, spec: QidSpec | None) -> None:
+        self._port.booked_bps -= self.granted.rate_bps if self.granted else 0
+        self._port.booked_bps += spec.rate_bps if spec else 0
+        self.granted = spec
+
+    def _tell(self, news: Callable[[Owner], None]) -> None:
+        self._port.context.soon(lambda: news(self.owner) if self.owner else None)
+
+    def _log(self, request: Request, cause: Cause) -> None:
+        context = self._port.context
+        text = f"{self._port.name}: {PRIMITIVE_NAMES[type(request)]} QID {self.qid} ({self.name})"
+        renewal = False
+        if isinstance(request, QueueOpenRequest | QueueModifyRequest):
+            text += f" at {format_rate(request.qidspec.rate_bps)}"
+            renewal = self.holds is Holds.YES and request.qidspec == self.granted
+        if cause is not Cause.SUCCESS:
+            context.warn_rarely("sisap", f"{self.kind} {cause}", f"{text}: {cause}")
+        elif not renewal:
+            context.info("sisap", text)

@@ -1,0 +1,1 @@
+"""Bytes to and from messages. Nothing here keeps state."""

@@ -1,0 +1,83 @@
+"""Addresses and prefixes as plain ints that carry their family.
+
+An IPv4 address is its 32 bits. An IPv6 address is its 128 bits with bit 128 set. A prefix is its
+address, shifted left by eight, plus its length. Tables keyed by these stay small and hash fast.
+"""
+
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from typing import NewType
+
+Address = NewType("Address", int)
+Prefix = NewType("Prefix", int)
+
+_IPV6 = 1 << 128
+
+IPV4_FAMILY = 1
+IPV6_FAMILY = 2
+FAMILY_OCTETS = {IPV4_FAMILY: 4, IPV6_FAMILY: 16}
+"""Address lengths by IANA address family number."""
+
+
+def family(address: Address) -> int:
+    return IPV6_FAMILY if address >= _IPV6 else IPV4_FAMILY
+
+
+def width(address: Address) -> int:
+    return 128 if address >= _IPV6 else 32
+
+
+def unpack_address(octets: bytes) -> Address:
+    value = int.from_bytes(octets)
+    return Address(value | _IPV6 if len(octets) == 16 else value)
+
+
+def pack_address(address: Address) -> bytes:
+    return (address ^ _IPV6).to_bytes(16) if address >= _IPV6 else address.to_bytes(4)
+
+
+def to_address(value: str | IPv4Address | IPv6Address) -> Address:
+    return unpack_address(ip_address(value).packed)
+
+
+def to_ip(address: Address) -> IPv4Address | IPv6Address:
+    return ip_address(pack_address(address))
+
+
+def format_address(address: Address) -> str:
+    return str(to_ip(address))
+
+
+def is_unicast(address: Address) -> bool:
+    """Whether another router could have this address."""
+    if address < _IPV6:
+        return 0 < address >> 24 < 224 and address >> 24 != 127
+    ip = to_ip(address)
+    return not (ip.is_multicast or ip.is_unspecified or ip.is_loopback)
+
+
+def make_prefix(address: Address, length: int) -> Prefix:
+    """The prefix of that length which holds `address`."""
+    host_bits = width(address) - length
+    return Prefix(address >> host_bits << host_bits + 8 | length)
+
+
+def prefix_address(prefix: Prefix) -> Address:
+    return Address(prefix >> 8)
+
+
+def prefix_length(prefix: Prefix) -> int:
+    return prefix & 0xFF
+
+
+def covers(prefix: Prefix, address: Address) -> bool:
+    same_family = family(address) == family(prefix_address(prefix))
+    return same_family and make_prefix(address, prefix_length(prefix)) == prefix
+
+
+def to_prefix(value: str | IPv4Network | IPv6Network) -> Prefix:
+    network = ip_network(value)
+    return make_prefix(to_address(network.network_address), network.prefixlen)
+
+
+def format_prefix(prefix: Prefix) -> str:
+    return f"{format_address(prefix_address(prefix))}/{prefix_length(prefix)}"

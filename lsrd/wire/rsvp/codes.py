@@ -1,0 +1,93 @@
+"""RSVP's code points, and its two kinds of error."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+PROTOCOL = 46
+
+
+class MessageType(IntEnum):
+    PATH = 1
+    RESV = 2
+    PATH_ERR = 3
+    RESV_ERR = 4
+    PATH_TEAR = 5
+    RESV_TEAR = 6
+
+
+MESSAGE_NAMES = {int(kind): kind.name.lower() for kind in MessageType}
+
+
+class ErrorCode(IntEnum):
+    """RFC 2205, appendix B, and RFC 3209, 4.5."""
+
+    ADMISSION_CONTROL_FAILURE = 1
+    POLICY_CONTROL_FAILURE = 2
+    NO_PATH_INFORMATION = 3
+    NO_SENDER_INFORMATION = 4
+    CONFLICTING_RESERVATION_STYLE = 5
+    UNKNOWN_RESERVATION_STYLE = 6
+    SERVICE_PREEMPTED = 12
+    UNKNOWN_OBJECT_CLASS = 13
+    UNKNOWN_OBJECT_TYPE = 14
+    TRAFFIC_CONTROL_ERROR = 21
+    TRAFFIC_CONTROL_SYSTEM_ERROR = 22
+    RSVP_SYSTEM_ERROR = 23
+    ROUTING_PROBLEM = 24
+    NOTIFY = 25
+
+
+class Problem(NamedTuple):
+    """An error code and its value."""
+
+    code: int
+    value: int = 0
+
+    def __str__(self) -> str:
+        try:
+            name = ErrorCode(self.code).name.lower().replace("_", " ")
+        except ValueError:
+            name = f"error {self.code}"
+        if self in _WORDS:
+            return f"{name}: {_WORDS[self]}"
+        return f"{name} (value {self.value})" if self.value else name
+
+
+_WORDS: dict[Problem, str] = {}
+
+
+def _problem(code: ErrorCode, value: int, words: str) -> Problem:
+    _WORDS[Problem(code, value)] = words
+    return Problem(code, value)
+
+
+NO_BANDWIDTH = _problem(ErrorCode.ADMISSION_CONTROL_FAILURE, 2, "requested bandwidth unavailable")
+PREEMPTED = _problem(ErrorCode.POLICY_CONTROL_FAILURE, 5, "flow was preempted")
+SERVICE_UNSUPPORTED = _problem(ErrorCode.TRAFFIC_CONTROL_ERROR, 2, "service unsupported")
+BAD_FLOWSPEC = _problem(ErrorCode.TRAFFIC_CONTROL_ERROR, 3, "bad flowspec value")
+BAD_TSPEC = _problem(ErrorCode.TRAFFIC_CONTROL_ERROR, 4, "bad tspec value")
+BAD_EXPLICIT_ROUTE = _problem(ErrorCode.ROUTING_PROBLEM, 1, "bad explicit route")
+BAD_STRICT_NODE = _problem(ErrorCode.ROUTING_PROBLEM, 2, "bad strict node")
+BAD_LOOSE_NODE = _problem(ErrorCode.ROUTING_PROBLEM, 3, "bad loose node")
+BAD_INITIAL_SUBOBJECT = _problem(ErrorCode.ROUTING_PROBLEM, 4, "bad initial subobject")
+NO_ROUTE = _problem(ErrorCode.ROUTING_PROBLEM, 5, "no route toward the destination")
+UNACCEPTABLE_LABEL = _problem(ErrorCode.ROUTING_PROBLEM, 6, "unacceptable label")
+ROUTING_LOOP = _problem(ErrorCode.ROUTING_PROBLEM, 7, "routing loop")
+NO_LABEL = _problem(ErrorCode.ROUTING_PROBLEM, 9, "no label available")
+UNSUPPORTED_L3PID = _problem(ErrorCode.ROUTING_PROBLEM, 10, "unsupported L3PID")
+
+
+class MalformedError(Exception):
+    """A message to drop and count. The sender is not told (RFC 2205, appendix B)."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class RefusalError(Exception):
+    """A well-formed request that we answer with a PathErr or a ResvErr."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(str(problem))
+        self.problem = problem

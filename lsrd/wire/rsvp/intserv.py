@@ -1,0 +1,185 @@
+"""SENDER_TSPEC, FLOWSPEC and ADSPEC (RFC 2210, section 3).
+
+All three are a list of services, each a list of parameters, framed alike at every level.
+"""
+
+import math
+import struct
+from typing import NamedTuple, Self
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from lsrd.wire.rsvp.base import RsvpObject, rsvp_object
+
+GENERAL = 1
+GUARANTEED = 2
+CONTROLLED_LOAD = 5
+
+_HOP_COUNT, _BANDWIDTH, _LATENCY, _MTU, _TOKEN_BUCKET, _RSPEC = 4, 6, 8, 10, 127, 130
+_BREAK_BIT = 0x80
+_HIGHEST_RATE = 40e12  # octets a second (RFC 2212)
+
+_FRAME = struct.Struct("!BBH")
+_BUCKET = struct.Struct("!fffII")
+_RATE_AND_SLACK = struct.Struct("!fI")
+_FLOAT = struct.Struct("!f")
+
+
+class _Item(NamedTuple):
+    """A service or a parameter."""
+
+    number: int
+    flags: int
+    value: bytes
+
+
+def _unpack(data: bytes) -> list[_Item]:
+    items, offset = [], 0
+    while offset < len(data):
+        number, flags, words = _FRAME.unpack_from(data, offset)
+        start = offset + _FRAME.size
+        offset = start + 4 * words
+        if offset > len(data):
+            raise ValueError(f"IntServ item {number} outruns its object")
+        items.append(_Item(number, flags, data[start:offset]))
+    return items
+
+
+def _pack(*items: _Item) -> bytes:
+    return b"".join([_FRAME.pack(n, flags, len(value) // 4) + value for n, flags, value in items])
+
+
+def _unpack_services(body: bytes) -> list[_Item]:
+    match _unpack(body):
+        case [_Item(0, _, services)]:
+            return _unpack(services)
+    raise ValueError("not one IntServ message of version 0")
+
+
+def _pack_services(*services: _Item) -> bytes:
+    return _pack(_Item(0, 0, _pack(*services)))
+
+
+def _only_service(body: bytes) -> tuple[int, dict[int, bytes]]:
+    """The service number and parameters of a TSpec or flowspec; 0 if it has several or none."""
+    match _unpack_services(body):
+        case [_Item(service, _, value)]:
+            return service, {item.number: item.value for item in _unpack(value)}
+    return 0, {}
+
+
+def as_sent(value: float) -> float:
+    """`value` as a peer will read it: rates travel in single precision."""
+    return float(_FLOAT.unpack(_FLOAT.pack(value))[0])
+
+
+class TokenBucket(Struct, frozen=True):
+    """r, b, p, m and M. Rates are in octets a second."""
+
+    rate: float
+    size: float
+    peak: float
+    min_policed_unit: int
+    max_packet_size: int
+
+    @property
+    def valid(self) -> bool:
+        in_range = 0 <= self.rate <= _HIGHEST_RATE and 0 <= self.size < math.inf
+        return in_range and self.peak >= 0
+
+    def parameter(self) -> _Item:
+        return _Item(_TOKEN_BUCKET, 0, _BUCKET.pack(*astuple(self)))
+
+
+@rsvp_object(12, 2)
+class SenderTspec(RsvpObject, frozen=True):
+    bucket: TokenBucket
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self | None:
+        service, parameters = _only_service(body)
+        if service != GENERAL or _TOKEN_BUCKET not in parameters:
+            return None
+        return cls(TokenBucket(*_BUCKET.unpack(parameters[_TOKEN_BUCKET])))
+
+    def encode_body(self) -> bytes:
+        return _pack_services(_Item(GENERAL, 0, _pack(self.bucket.parameter())))
+
+
+@rsvp_object(9, 2)
+class Flowspec(RsvpObject, frozen=True):
+    bucket: TokenBucket
+    rspec: tuple[float, int] | None = None
+    """Guaranteed Service's R, in octets a second, and S, in microseconds; else Controlled Load."""
+
+    @property
+    def rate(self) -> float:
+        """What to reserve, in octets a second."""
+        return self.rspec[0] if self.rspec else self.bucket.rate
+
+    @property
+    def valid(self) -> bool:
+        return self.bucket.valid and 0 <= self.rate <= _HIGHEST_RATE
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self | None:
+        service, parameters = _only_service(body)
+        if _TOKEN_BUCKET not in parameters:
+            return None
+        bucket = TokenBucket(*_BUCKET.unpack(parameters[_TOKEN_BUCKET]))
+        if service == GUARANTEED and _RSPEC in parameters:
+            rate, slack = _RATE_AND_SLACK.unpack(parameters[_RSPEC])
+            return cls(bucket, (rate, slack))
+        return cls(bucket) if service == CONTROLLED_LOAD else None
+
+    def encode_body(self) -> bytes:
+        if self.rspec is None:
+            return _pack_services(_Item(CONTROLLED_LOAD, 0, _pack(self.bucket.parameter())))
+        rspec = _Item(_RSPEC, 0, _RATE_AND_SLACK.pack(*self.rspec))
+        return _pack_services(_Item(GUARANTEED, 0, _pack(self.bucket.parameter(), rspec)))
+
+
+@rsvp_object(13, 2)
+class Adspec(RsvpObject, frozen=True):
+    """The default general parameters, and the other services' fragments as they came."""
+
+    hop_count: int = 0
+    bandwidth: float = math.inf
+    latency_us: int = 0
+    mtu: int = 0xFFFF_FFFF
+    flags: int = 0
+    fragments: tuple[_Item, ...] = (_Item(CONTROLLED_LOAD, 0, b""),)
+
+    def after_hop(self, mtu: int) -> "Adspec":
+        """Add one hop, which offers Controlled Load alone (RFC 2210, 3.3)."""
+        fragments = tuple(
+            item if item.number == CONTROLLED_LOAD else item._replace(flags=item.flags | _BREAK_BIT)
+            for item in self.fragments
+        )
+        hops = min(self.hop_count + 1, 255)
+        return Adspec(
+            hops, self.bandwidth, self.latency_us, min(self.mtu, mtu), self.flags, fragments
+        )
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self | None:
+        services = _unpack_services(body)
+        if not services or services[0].number != GENERAL:
+            return None
+        general = {item.number: item.value for item in _unpack(services[0].value)}
+        values = b"".join(general.get(n, b"") for n in (_HOP_COUNT, _BANDWIDTH, _LATENCY, _MTU))
+        if len(values) != 16:
+            return None
+        hops, bandwidth, latency, mtu = struct.unpack("!IfII", values)
+        return cls(hops, bandwidth, latency, mtu, services[0].flags, tuple(services[1:]))
+
+    def encode_body(self) -> bytes:
+        # freeRtr reads these by position, so the order is fixed.
+        general = _pack(
+            _Item(_HOP_COUNT, 0, self.hop_count.to_bytes(4)),
+            _Item(_BANDWIDTH, 0, _FLOAT.pack(self.bandwidth)),
+            _Item(_LATENCY, 0, self.latency_us.to_bytes(4)),
+            _Item(_MTU, 0, self.mtu.to_bytes(4)),
+        )
+        return _pack_services(_Item(GENERAL, self.flags, general), *self.fragments)

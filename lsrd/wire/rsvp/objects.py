@@ -1,0 +1,124 @@
+"""The objects of an LSP tunnel (RFC 2205, appendix A; RFC 3209, section 4)."""
+
+from typing import Self
+
+from msgspec.structs import astuple
+
+from lsrd.wire.address import Address
+from lsrd.wire.rsvp.base import RsvpObject, rsvp_object
+from lsrd.wire.rsvp.codes import Problem
+
+STYLE_FF = 0x0A
+STYLE_SE = 0x12
+SE_STYLE_DESIRED = 0x04
+IN_PLACE = 0x01
+L3PID_IPV4 = 0x0800
+L3PID_IPV6 = 0x86DD
+
+
+@rsvp_object(1, 7, "I2xHI")
+class Session(RsvpObject, frozen=True):
+    tail: Address
+    tunnel_id: int
+    extended_tunnel_id: int
+
+
+@rsvp_object(3, 1, "II")
+class Hop(RsvpObject, frozen=True):
+    address: Address
+    handle: int
+    """The logical interface handle: chosen upstream, echoed in Resv messages."""
+
+
+@rsvp_object(5, 1, "I")
+class TimeValues(RsvpObject, frozen=True):
+    refresh_ms: int
+
+
+@rsvp_object(6, 1, "IBBH")
+class ErrorSpec(RsvpObject, frozen=True):
+    node: Address
+    flags: int
+    code: int
+    value: int
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.code, self.value)
+
+
+@rsvp_object(8, 1, "I")
+class Style(RsvpObject, frozen=True):
+    word: int
+
+    @property
+    def options(self) -> int:
+        return self.word & 0x1F
+
+
+@rsvp_object(10, 7, "I2xH")
+class FilterSpec(RsvpObject, frozen=True):
+    head: Address
+    lsp_id: int
+
+
+@rsvp_object(11, 7, "I2xH")
+class SenderTemplate(RsvpObject, frozen=True):
+    head: Address
+    lsp_id: int
+
+
+@rsvp_object(16, 1, "I")
+class Label(RsvpObject, frozen=True):
+    label: int
+
+
+@rsvp_object(19, 1, "2xH")
+class LabelRequest(RsvpObject, frozen=True):
+    l3pid: int
+
+
+@rsvp_object(207, 7, "BBB")
+class SessionAttribute(RsvpObject, frozen=True):
+    setup_priority: int
+    hold_priority: int
+    flags: int
+    name: bytes
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self:
+        setup, hold, flags = cls.LAYOUT.unpack_from(body)
+        return cls(setup, hold, flags, _decode_name(body[cls.LAYOUT.size :]))
+
+    def encode_body(self) -> bytes:
+        fixed = self.LAYOUT.pack(self.setup_priority, self.hold_priority, self.flags)
+        return fixed + _encode_name(self.name)
+
+
+@rsvp_object(207, 1, "IIIBBB")
+class AffinityAttribute(SessionAttribute, frozen=True):
+    """A SESSION_ATTRIBUTE with resource affinities (RFC 3209, 4.7.2)."""
+
+    exclude_any: int
+    include_any: int
+    include_all: int
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self:
+        exclude, include_any, include_all, setup, hold, flags = cls.LAYOUT.unpack_from(body)
+        name = _decode_name(body[cls.LAYOUT.size :])
+        return cls(setup, hold, flags, name, exclude, include_any, include_all)
+
+    def encode_body(self) -> bytes:
+        setup, hold, flags, name, *affinities = astuple(self)
+        return self.LAYOUT.pack(*affinities, setup, hold, flags) + _encode_name(name)
+
+
+def _decode_name(counted: bytes) -> bytes:
+    if not counted or counted[0] >= len(counted):
+        raise ValueError("the session name is cut short")
+    return counted[1 : 1 + counted[0]]
+
+
+def _encode_name(name: bytes) -> bytes:
+    return bytes([len(name)]) + name + bytes(-len(name) % 4)
