@@ -1,0 +1,1 @@
+"""LDP (RFC 5036), without I/O. Start at `speaker`."""

@@ -1,0 +1,136 @@
+"""Our own bindings, and keeping every peer's copy of them up to date.
+
+A change sends nothing by itself: it puts the FEC on each peer's backlog. The backlog is worked off
+in slices while the peer's connection takes data, and what is sent is the binding of that moment.
+"""
+
+from collections import Counter
+
+from lsrd.core.agenda import SLICE, Job
+from lsrd.core.context import Context
+from lsrd.core.pool import Pool
+from lsrd.ldp.peer import Peer
+from lsrd.mpls.labels import IMPLICIT_NULL
+from lsrd.wire.address import Prefix
+from lsrd.wire.ldp.codes import MessageType
+from lsrd.wire.ldp.tlv import Fec, GenericLabel, RequestId, Tlv
+
+_LONGEST_MAPPING_BASE = 64  # PDU and message headers, FEC, label and request ID
+
+
+class Advertiser:
+    def __init__(self, context: Context, labels: Pool) -> None:
+        self._context = context
+        self._labels = labels
+        self._passengers: dict[Prefix, tuple[Tlv, ...]] = {}
+        self._creditors: Counter[int] = Counter()  # by retired label: peers that still hold it
+        self.peers: dict[Peer, None] = {}
+        self.local: dict[Prefix, int] = {}
+
+    def add_peer(self, peer: Peer) -> None:
+        self.peers[peer] = None
+        peer.backlog = dict.fromkeys(self.local)
+        peer.session.on_writable = lambda: self._wake(peer)
+        self._wake(peer)
+
+    def remove_peer(self, peer: Peer) -> None:
+        del self.peers[peer]
+        peer.backlog = {}
+        self._context.for_each(peer.owed, self._repay)
+
+    def bind(self, fec: Prefix, label: int | None, passengers: tuple[Tlv, ...] = ()) -> None:
+        """Set or remove our binding. Its old label is freed once no peer holds it."""
+        old = self.local.get(fec)
+        if label == old and passengers == self._passengers.get(fec, ()):
+            return
+        if label is None:
+            del self.local[fec]
+        else:
+            self.local[fec] = label
+        if passengers:
+            self._passengers[fec] = passengers
+        else:
+            self._passengers.pop(fec, None)
+        if old is not None and old not in (label, IMPLICIT_NULL):
+            self._retire(fec, old)
+        for peer in self.peers:
+            self.offer(peer, fec)
+
+    def offer(self, peer: Peer, fec: Prefix) -> None:
+        if fec in self.local or fec in peer.advertised:
+            peer.backlog[fec] = None
+            self._wake(peer)
+        else:
+            peer.backlog.pop(fec, None)
+
+    def released(self, peer: Peer, fec: Prefix, label: int | None) -> None:
+        """LRl.2 to LRl.13. Releases are not propagated (LRl.9), as retention is liberal."""
+        outstanding = peer.withdrawn.get(fec, [])
+        if outstanding and (label is None or label in outstanding):
+            # It answers a Withdraw, and says nothing of any Mapping that we sent after that.
+            freed = outstanding[0] if label is None else label
+            outstanding.remove(freed)
+            if not outstanding:
+                del peer.withdrawn[fec]
+        elif fec in peer.advertised and label in (None, peer.advertised[fec]):
+            freed = peer.advertised.pop(fec)
+        else:
+            return
+        if freed in peer.owed:
+            peer.owed.remove(freed)
+            self._repay(freed)
+
+    def released_all(self, peer: Peer, label: int | None) -> None:
+        for fec, labels in list(peer.withdrawn.items()):
+            for held in [held for held in labels if label in (None, held)]:
+                self.released(peer, fec, held)
+        for fec in [fec for fec, held in peer.advertised.items() if label in (None, held)]:
+            self.released(peer, fec, label)
+
+    def _retire(self, fec: Prefix, label: int) -> None:
+        holders = [peer for peer in self.peers if peer.advertised.get(fec) == label]
+        for peer in holders:
+            peer.owed.add(label)
+        if holders:
+            self._creditors[label] = len(holders)
+        else:
+            self._labels.free(label)
+
+    def _repay(self, label: int) -> None:
+        self._creditors[label] -= 1
+        if not self._creditors[label]:
+            del self._creditors[label]
+            self._labels.free(label)
+
+    def _wake(self, peer: Peer) -> None:
+        if not peer.sending:
+            peer.sending = True
+            self._context.spawn(self._work_off(peer))
+
+    def _work_off(self, peer: Peer) -> Job:
+        try:
+            while peer.backlog and peer.session.writable:
+                for _ in range(min(SLICE, len(peer.backlog))):
+                    self._send(peer, peer.backlog.popitem()[0])
+                yield
+            if not peer.backlog:
+                peer.backlog = {}  # An emptied dict keeps its memory.
+        finally:
+            peer.sending = False
+
+    def _send(self, peer: Peer, fec: Prefix) -> None:
+        label, sent = self.local.get(fec), peer.advertised.get(fec)
+        element = Fec((fec,))
+        if sent is not None and sent != label:
+            peer.session.send(MessageType.LABEL_WITHDRAW, element, GenericLabel(sent))
+            peer.withdrawn.setdefault(fec, []).append(sent)
+            del peer.advertised[fec]
+        if label is None:
+            return
+        extra = self._passengers.get(fec, ())
+        if sum(len(tlv.encode()) for tlv in extra) > peer.session.max_pdu - _LONGEST_MAPPING_BASE:
+            extra = ()  # An oversize PDU would cost the session.
+        if fec in peer.requests:
+            extra = (RequestId(peer.requests.pop(fec)), *extra)
+        peer.session.send(MessageType.LABEL_MAPPING, element, GenericLabel(label), *extra)
+        peer.advertised[fec] = label

@@ -1,0 +1,295 @@
+"""Label distribution: downstream unsolicited, with liberal retention (RFC 5036, appendix A).
+
+The appendix gives a procedure for each event. Here each event only records what it learned and
+calls `review`, which derives the FEC's binding and forwarding entries from the route and the
+peers' mappings. The outcome therefore cannot depend on the order of events.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from lsrd.core.context import Context
+from lsrd.core.pool import Pool
+from lsrd.ldp.advertiser import Advertiser
+from lsrd.ldp.installer import Installer
+from lsrd.ldp.peer import Peer
+from lsrd.mpls.interfaces import Links, lost_links
+from lsrd.mpls.labels import IMPLICIT_NULL, is_bindable
+from lsrd.mpls.rib import NextHop, Rib
+from lsrd.wire.address import IPV4_FAMILY, Address, Prefix, family, prefix_address
+from lsrd.wire.ldp.codes import LdpError, MessageType, StatusCode
+from lsrd.wire.ldp.fec import OpaqueFec, Wildcard
+from lsrd.wire.ldp.message import Message
+from lsrd.wire.ldp.tlv import AddressList, Fec, GenericLabel, RequestId, Status, Tlv, UnknownTlv
+
+_ADDRESSES_PER_MESSAGE = 56  # These fit the shortest PDU that a peer can insist on.
+
+
+class _Downstream(NamedTuple):
+    hop: NextHop
+    peer: Peer
+
+
+class Distribution:
+    def __init__(self, context: Context, rib: Rib, labels: Pool, installer: Installer) -> None:
+        self._context = context
+        self._rib = rib
+        self._labels = labels
+        self._installer = installer
+        self._ordered = False
+        self._interfaces: frozenset[str] = frozenset()  # configured for LDP, running or not
+        self._links: Links = {}
+        self._addresses: set[Address] = set()
+        self._owners: dict[Address, list[Peer]] = {}
+        self._requested: dict[Prefix, None] = {}  # FECs with a Request that waits for a binding
+        self._starved: dict[Prefix, None] = {}  # FECs that found no free label
+        self._handlers: dict[int, Callable[[Peer, Message], None]] = {
+            MessageType.ADDRESS: self._address,
+            MessageType.ADDRESS_WITHDRAW: self._address,
+            MessageType.LABEL_MAPPING: self._mapping,
+            MessageType.LABEL_REQUEST: self._request,
+            MessageType.LABEL_WITHDRAW: self._withdraw,
+            MessageType.LABEL_RELEASE: self._release,
+            MessageType.LABEL_ABORT: self._abort,
+        }
+        self.advertiser = Advertiser(context, labels)
+        labels.on_available = lambda: context.soon(self._labels_available)
+
+    def configure(self, interfaces: frozenset[str], ordered: bool) -> None:
+        if (interfaces, ordered) != (self._interfaces, self._ordered):
+            self._interfaces, self._ordered = interfaces, ordered
+            self._context.for_each(self._rib.prefixes(), self.review)
+
+    def set_links(self, links: Links) -> None:
+        changed = {*lost_links(self._links, links), *(links.keys() - self._links.keys())}
+        self._links = links
+        for interface in changed:
+            self._installer.forget_link(interface)
+            self._context.for_each(self._rib.prefixes_on(interface), self.review)
+
+    def set_addresses(self, addresses: set[Address]) -> None:
+        for peer in self.advertiser.peers:
+            _send_addresses(peer, MessageType.ADDRESS, addresses - self._addresses)
+            _send_addresses(peer, MessageType.ADDRESS_WITHDRAW, self._addresses - addresses)
+        self._addresses = addresses
+
+    def add_peer(self, peer: Peer) -> None:
+        _send_addresses(peer, MessageType.ADDRESS, self._addresses)
+        self.advertiser.add_peer(peer)
+
+    def remove_peer(self, peer: Peer) -> None:
+        self.advertiser.remove_peer(peer)
+        self._disown(peer, set(peer.addresses), self._links)
+
+    def receive(self, peer: Peer, message: Message) -> None:
+        self._handlers[message.kind](peer, message)
+
+    def review_next_hops(self, gateways: Iterable[Address], interfaces: Iterable[int]) -> None:
+        for gateway in gateways:
+            for interface in interfaces:
+                fecs = self._rib.prefixes_via(NextHop(interface, gateway))
+                self._context.for_each(fecs, self.review)
+
+    def review(self, fec: Prefix) -> None:
+        hops = self._rib.next_hops(fec) if self._interfaces else ()
+        downstream = self._downstream(fec, hops)
+        old = self.advertiser.local.get(fec)
+        label = self._choose_label(fec, old, hops, downstream)
+        if old is not None and old != label:
+            self._installer.remove_ilm(old)
+        passengers: tuple[Tlv, ...] = ()
+        if downstream:
+            hop, peer = downstream
+            link = peer.links[hop.interface]
+            self._installer.install_labelled(fec, label, link, hop, peer.received[fec])
+            if label is not None:
+                passengers = peer.passengers.get(fec, ())
+        elif hops:
+            self._installer.install_unlabelled(fec, label, hops[0])
+        else:
+            self._installer.remove_ftn(fec)
+        self.advertiser.bind(fec, label, passengers)
+        if fec in self._requested and label is None:
+            self._refuse_requests(fec, hops)
+
+    def _downstream(self, fec: Prefix, hops: tuple[NextHop, ...]) -> _Downstream | None:
+        """The first next hop that has given us a label for `fec`."""
+        if _is_attached(hops):
+            return None
+        for hop in hops:
+            for peer in self._peers_at(hop):
+                if fec in peer.received:
+                    return _Downstream(hop, peer)
+        return None
+
+    def _peers_at(self, hop: NextHop) -> list[Peer]:
+        owners = self._owners.get(hop.gateway, []) if hop.gateway is not None else []
+        return [peer for peer in owners if hop.interface in peer.links]
+
+    def _choose_label(
+        self,
+        fec: Prefix,
+        old: int | None,
+        hops: tuple[NextHop, ...],
+        downstream: _Downstream | None,
+    ) -> int | None:
+        self._starved.pop(fec, None)
+        if not hops:
+            return None
+        if _is_attached(hops):
+            return IMPLICIT_NULL
+        # A FEC that leaves the LDP network here has us for its egress (2.6.1.2).
+        if self._ordered and not downstream and any(self._is_ldp_hop(hop) for hop in hops):
+            return None
+        if old is not None and old != IMPLICIT_NULL:
+            return old
+        label = self._labels.allocate()
+        if label is None:
+            self._starved[fec] = None
+            self._context.warn_rarely("ldp", "labels", "every label is in use")
+        return label
+
+    def _is_ldp_hop(self, hop: NextHop) -> bool:
+        return self._rib.interface_name(hop.interface) in self._interfaces
+
+    def _labels_available(self) -> None:
+        """A.1.13."""
+        for peer in self.advertiser.peers:
+            if peer.told_no_labels:
+                peer.told_no_labels = False
+                status = Status.of(StatusCode.LABEL_RESOURCES_AVAILABLE)
+                peer.session.send(MessageType.NOTIFICATION, status)
+        self._context.for_each(self._starved, self.review)
+
+    def _address(self, peer: Peer, message: Message) -> None:
+        listed = message.require(AddressList)
+        if listed.family != IPV4_FAMILY:
+            raise LdpError(StatusCode.UNSUPPORTED_ADDRESS_FAMILY, f"family {listed.family}")
+        if message.kind == MessageType.ADDRESS_WITHDRAW:
+            self._disown(peer, peer.addresses.intersection(listed.addresses), peer.links)
+            return
+        new = set(listed.addresses) - peer.addresses
+        peer.addresses |= new
+        for address in new:
+            self._owners.setdefault(address, []).append(peer)
+        self.review_next_hops(new, peer.links)
+
+    def _disown(self, peer: Peer, addresses: set[Address], interfaces: Iterable[int]) -> None:
+        peer.addresses -= addresses
+        for address in addresses:
+            self._owners[address].remove(peer)
+            if not self._owners[address]:
+                del self._owners[address]
+        self.review_next_hops(addresses, interfaces)
+
+    def _mapping(self, peer: Peer, message: Message) -> None:
+        """A.1.2. LMp.1 to LMp.8 do not apply: we send no Request and detect no loops."""
+        fecs, label = _prefixes(message), message.require(GenericLabel).label
+        if not is_bindable(label):
+            raise LdpError(StatusCode.MALFORMED_TLV_VALUE, f"label {label}")
+        passengers = tuple(t for t in message.tlvs if isinstance(t, UnknownTlv) and t.forwardable)
+        for fec in fecs:
+            old = peer.received.get(fec)
+            if old is not None and old != label:  # LMp.10a
+                peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), GenericLabel(old))
+            peer.received[fec] = label
+            if passengers:
+                peer.passengers[fec] = passengers
+            else:
+                peer.passengers.pop(fec, None)
+            if fec in self._rib.routes:
+                self.review(fec)
+
+    def _withdraw(self, peer: Peer, message: Message) -> None:
+        """A.1.5. Under ordered control `review` withdraws upstream (LWd.8)."""
+        label = message.find(GenericLabel)
+        echo = [label] if label else []
+
+        def forget(fec: Prefix) -> bool:
+            if fec not in peer.received or (label and label.label != peer.received[fec]):
+                return False
+            del peer.received[fec]
+            peer.passengers.pop(fec, None)
+            return True
+
+        if _is_wildcard(message):
+            self._context.for_each(filter(forget, list(peer.received)), self.review)
+            peer.session.send(MessageType.LABEL_RELEASE, Fec((Wildcard(),)), *echo)
+            return
+        for fec in _prefixes(message):
+            if forget(fec):
+                self.review(fec)
+            peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), *echo)
+
+    def _release(self, peer: Peer, message: Message) -> None:
+        tlv = message.find(GenericLabel)
+        label = tlv.label if tlv else None
+        if _is_wildcard(message):
+            self.advertiser.released_all(peer, label)
+            return
+        for fec in _prefixes(message):
+            self.advertiser.released(peer, fec, label)
+
+    def _request(self, peer: Peer, message: Message) -> None:
+        """A.1.1, with the Request Never procedure at LRq.10."""
+        for fec in _prefixes(message):
+            if any(peer in self._peers_at(hop) for hop in self._rib.next_hops(fec)):  # LRq.3
+                _refuse(peer, StatusCode.LOOP_DETECTED, message.id)
+                continue
+            peer.requests[fec] = message.id
+            self._requested[fec] = None
+            self.review(fec)
+            self.advertiser.offer(peer, fec)
+
+    def _refuse_requests(self, fec: Prefix, hops: tuple[NextHop, ...]) -> None:
+        if hops and fec not in self._starved:
+            return  # Ordered control: the answer follows the next hop's Mapping.
+        del self._requested[fec]
+        status = StatusCode.NO_LABEL_RESOURCES if hops else StatusCode.NO_ROUTE
+        for peer in self.advertiser.peers:
+            if fec in peer.requests:
+                _refuse(peer, status, peer.requests.pop(fec))
+                peer.told_no_labels |= bool(hops)
+
+    def _abort(self, peer: Peer, message: Message) -> None:
+        """A.1.3."""
+        request = message.require(RequestId)
+        for fec in _prefixes(message):
+            if peer.requests.get(fec) == request.message_id:
+                del peer.requests[fec]
+                status = Status.of(StatusCode.LABEL_REQUEST_ABORTED, message.id, message.kind)
+                peer.session.send(MessageType.NOTIFICATION, status, request)
+
+
+def _is_attached(hops: tuple[NextHop, ...]) -> bool:
+    return all(hop.gateway is None for hop in hops)
+
+
+def _is_wildcard(message: Message) -> bool:
+    return message.require(Fec).elements == (Wildcard(),)
+
+
+def _prefixes(message: Message) -> list[Prefix]:
+    """The FECs of a message, all of which must be IPv4 prefixes (3.4.1.1)."""
+    prefixes = []
+    for element in message.require(Fec).elements:
+        if isinstance(element, Wildcard):
+            raise LdpError(StatusCode.UNKNOWN_FEC, "a wildcard where none may be")
+        if isinstance(element, OpaqueFec) and not element.is_prefix:
+            raise LdpError(StatusCode.UNKNOWN_FEC, f"FEC element {element.octets[0]:#04x}")
+        if isinstance(element, OpaqueFec) or family(prefix_address(element)) != IPV4_FAMILY:
+            raise LdpError(StatusCode.UNSUPPORTED_ADDRESS_FAMILY, "a prefix that is not IPv4")
+        prefixes.append(element)
+    return prefixes
+
+
+def _refuse(peer: Peer, status: StatusCode, request_id: int) -> None:
+    tlv = Status.of(status, request_id, MessageType.LABEL_REQUEST)
+    peer.session.send(MessageType.NOTIFICATION, tlv)
+
+
+def _send_addresses(peer: Peer, kind: MessageType, addresses: set[Address]) -> None:
+    ordered = sorted(addresses)
+    for start in range(0, len(ordered), _ADDRESSES_PER_MESSAGE):
+        batch = ordered[start : start + _ADDRESSES_PER_MESSAGE]
+        peer.session.send(kind, AddressList.of(IPV4_FAMILY, batch))

@@ -1,0 +1,251 @@
+"""One LDP session: framing, initialization, KeepAlives and notifications (RFC 5036, 2.5).
+
+A session is made when its TCP connection is up, and lives as long as that does. It knows nothing of
+labels: once operational it hands their messages to its listener, and answers any `LdpError` that
+the listener raises.
+"""
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+from lsrd.core.agenda import Timer
+from lsrd.core.context import Context
+from lsrd.ldp.effects import Disconnect, Write
+from lsrd.wire.ldp.codes import (
+    DEFAULT_MAX_PDU,
+    MESSAGE_NAMES,
+    VERSION,
+    LdpError,
+    MessageType,
+    StatusCode,
+    describe_status,
+)
+from lsrd.wire.ldp.message import Frame, LdpId, Message, Pdu, pack_pdus, take_pdu
+from lsrd.wire.ldp.tlv import (
+    DynamicAnnouncement,
+    ReturnedTlvs,
+    SessionParameters,
+    Status,
+    Tlv,
+    UnknownTlv,
+)
+
+_INITIALIZATION_TIME = 15.0
+_LONGEST_RETURNED_TLV = 200  # Any agreed PDU length has room for this much.
+
+
+class State(StrEnum):
+    NONEXISTENT = "nonexistent"
+    INITIALIZED = "initialized"
+    OPENSENT = "opensent"
+    OPENREC = "openrec"
+    OPERATIONAL = "operational"
+
+
+_INITIALIZATION = {
+    # In this state:    only this message will do,  and it leads here (2.5.4).
+    State.INITIALIZED: (MessageType.INITIALIZATION, State.OPENREC),
+    State.OPENSENT: (MessageType.INITIALIZATION, State.OPENREC),
+    State.OPENREC: (MessageType.KEEPALIVE, State.OPERATIONAL),
+}
+
+
+class Ending(NamedTuple):
+    reason: str
+    rejected: bool
+    """A Notification ended the initialization, so the next attempt must be throttled (2.5.3)."""
+
+
+class Listener(Protocol):
+    def session_up(self) -> None: ...
+    def session_message(self, message: Message) -> None: ...
+    def session_down(self, ending: Ending) -> None: ...
+
+
+class Session:
+    def __init__(
+        self,
+        context: Context,
+        connection: int,
+        local: LdpId,
+        peer: LdpId,
+        keepalive_time: int,
+        listener: Listener,
+    ) -> None:
+        self._context = context
+        self._local = local
+        self._listener = listener
+        self._inbox = bytearray()
+        self._outbox: list[bytes] = []
+        self._last_id = 0
+        self._hold = Timer(
+            context, self.close, StatusCode.KEEPALIVE_TIMER_EXPIRED, "the peer fell silent"
+        )
+        self._hold.start(_INITIALIZATION_TIME)
+        self._keepalive = Timer(context, self.send, MessageType.KEEPALIVE)
+        self.connection = connection
+        self.peer = peer
+        self.state = State.INITIALIZED
+        self.keepalive_time = keepalive_time
+        self.max_pdu = DEFAULT_MAX_PDU
+        self.capabilities: set[int] = set()
+        """The code points that the peer has announced, whether we know them or not."""
+        self.writable = True
+        self.on_writable: Callable[[], None] = lambda: None
+
+    def initiate(self) -> None:
+        """Play the active role."""
+        self._send_initialization()
+        self.state = State.OPENSENT
+
+    def set_writable(self, writable: bool) -> None:
+        self.writable = writable
+        if writable:
+            self.on_writable()
+
+    def send(self, kind: MessageType, *tlvs: Tlv) -> None:
+        """Queue a message. All that one event queues leaves together, in few PDUs."""
+        if self.state is State.NONEXISTENT:
+            return
+        if not self._outbox:
+            self._context.soon(self._flush)
+        self._last_id = self._last_id % 0xFFFF_FFFF + 1
+        self._outbox.append(Message(kind, self._last_id, tlvs).encode())
+        self._context.messages["ldp", "out", MESSAGE_NAMES[kind]] += 1
+
+    def close(self, status: StatusCode, detail: str) -> None:
+        self.send(MessageType.NOTIFICATION, Status.of(status))
+        self.end(f"{detail} (sent {describe_status(status)})")
+
+    def end(self, reason: str, by_notification: bool = False) -> None:
+        """Close with no further word."""
+        if self.state is State.NONEXISTENT:
+            return
+        rejected = by_notification and self.state is not State.OPERATIONAL
+        self._flush()
+        self.state = State.NONEXISTENT
+        self._hold.cancel()
+        self._keepalive.cancel()
+        self._context.emit(Disconnect(self.connection))
+        self._listener.session_down(Ending(reason, rejected))
+
+    def receive(self, data: bytes) -> None:
+        self._inbox += data
+        try:
+            while self.state is not State.NONEXISTENT and (
+                pdu := take_pdu(self._inbox, self.max_pdu)
+            ):
+                self._receive_pdu(pdu)
+        except LdpError as error:
+            self._complain(error, None)
+
+    def _receive_pdu(self, pdu: Pdu) -> None:
+        if pdu.sender != self.peer:
+            first = self.state is State.INITIALIZED
+            status = StatusCode.NO_HELLO if first else StatusCode.BAD_LDP_IDENTIFIER
+            raise LdpError(status, f"a PDU from {pdu.sender}")
+        for frame in pdu.frames():
+            self._context.messages["ldp", "in", MESSAGE_NAMES.get(frame.kind, "unknown")] += 1
+            try:
+                self._receive_frame(frame)
+            except LdpError as error:
+                self._complain(error, frame)
+            if self.state is State.NONEXISTENT:
+                return
+        if self.state is State.OPERATIONAL:
+            self._hold.start(self.keepalive_time)
+
+    def _receive_frame(self, frame: Frame) -> None:
+        if frame.kind == MessageType.NOTIFICATION:
+            self._notified(frame.decode())
+        elif self.state is not State.OPERATIONAL:
+            self._initialize(frame)
+        elif frame.kind not in MESSAGE_NAMES:
+            if not frame.ignorable:
+                raise LdpError(StatusCode.UNKNOWN_MESSAGE_TYPE, f"message {frame.kind:#06x}")
+        elif frame.kind in (MessageType.INITIALIZATION, MessageType.HELLO):
+            raise LdpError(StatusCode.SHUTDOWN, f"{MESSAGE_NAMES[frame.kind]} in an open session")
+        elif frame.kind == MessageType.CAPABILITY:
+            self._learn_capabilities(frame.decode())
+        else:
+            message = frame.decode()
+            message.reject_unknown()
+            if message.kind != MessageType.KEEPALIVE:
+                self._listener.session_message(message)
+
+    def _initialize(self, frame: Frame) -> None:
+        expected, next_state = _INITIALIZATION[self.state]
+        if frame.kind != expected:
+            raise LdpError(StatusCode.SHUTDOWN, f"message {frame.kind:#06x} in state {self.state}")
+        if expected is MessageType.INITIALIZATION:
+            self._negotiate(frame.decode())
+            if self.state is State.INITIALIZED:
+                self._send_initialization()
+            self.send(MessageType.KEEPALIVE)
+        self.state = next_state
+        if next_state is State.OPERATIONAL:
+            self._listener.session_up()
+
+    def _negotiate(self, message: Message) -> None:
+        offer = message.require(SessionParameters)
+        if offer.version != VERSION:
+            raise LdpError(StatusCode.BAD_PROTOCOL_VERSION, f"version {offer.version}")
+        receiver = LdpId(offer.receiver_lsr_id, offer.receiver_label_space)
+        if receiver != self._local:
+            raise LdpError(StatusCode.NO_HELLO, f"an Initialization meant for {receiver}")
+        if not offer.keepalive_time:
+            raise LdpError(StatusCode.BAD_KEEPALIVE_TIME, "a KeepAlive time of zero")
+        self._learn_capabilities(message)
+        # The A bit needs no look: off ATM and Frame Relay, our unsolicited mode prevails (3.5.3).
+        self.keepalive_time = min(self.keepalive_time, offer.keepalive_time)
+        if offer.max_pdu_length > 255:
+            self.max_pdu = min(self.max_pdu, offer.max_pdu_length)
+
+    def _learn_capabilities(self, message: Message) -> None:
+        """RFC 5561, sections 3, 6 and 7."""
+        message.reject_unknown(StatusCode.UNSUPPORTED_CAPABILITY)
+        initial = message.kind == MessageType.INITIALIZATION
+        seen: set[int] = set()
+        for tlv in message.tlvs:
+            if isinstance(tlv, UnknownTlv) or (initial and isinstance(tlv, DynamicAnnouncement)):
+                if tlv.code in seen:
+                    detail = f"capability {tlv.code:#06x} twice"
+                    raise LdpError(StatusCode.MALFORMED_TLV_VALUE, detail, tlv.encode())
+                seen.add(tlv.code)
+                if initial or tlv.encode_value()[:1] >= b"\x80":
+                    self.capabilities.add(tlv.code)
+                else:
+                    self.capabilities.discard(tlv.code)
+
+    def _send_initialization(self) -> None:
+        offer = SessionParameters(VERSION, self.keepalive_time, 0, 0, DEFAULT_MAX_PDU, *self.peer)
+        self.send(MessageType.INITIALIZATION, offer, DynamicAnnouncement())
+
+    def _notified(self, message: Message) -> None:
+        status = message.require(Status)
+        words = describe_status(status.status_code)
+        if not status.fatal:
+            self._context.warn_rarely("ldp", "advisory", f"{self.peer} reports: {words}")
+            return
+        if status.status_code == StatusCode.SHUTDOWN and self.state is not State.OPERATIONAL:
+            self.send(MessageType.NOTIFICATION, Status.of(StatusCode.SHUTDOWN))  # 3.5.1.1
+        self.end(f"the peer sent {words}", by_notification=True)
+
+    def _complain(self, error: LdpError, frame: Frame | None) -> None:
+        code = error.status
+        self._context.drop("ldp", code.name.lower(), f"from {self.peer}: {error}")
+        tlvs: list[Tlv] = [Status.of(code, frame.id, frame.head) if frame else Status.of(code)]
+        if 0 < len(error.returned) <= _LONGEST_RETURNED_TLV:
+            tlvs.append(ReturnedTlvs(error.returned))
+        self.send(MessageType.NOTIFICATION, *tlvs)
+        if code.fatal or self.state is not State.OPERATIONAL:
+            self.end(f"{error} (sent {describe_status(code)})", by_notification=True)
+
+    def _flush(self) -> None:
+        if self._outbox:
+            data = pack_pdus(self._local, self._outbox, self.max_pdu)
+            self._outbox.clear()
+            self._context.emit(Write(self.connection, data))
+            if self.state in (State.OPENREC, State.OPERATIONAL):
+                self._keepalive.start(self.keepalive_time / 3)

@@ -1,0 +1,59 @@
+"""The `[rsvp]` and `[[tunnel]]` tables."""
+
+from ipaddress import IPv4Address, IPv4Network
+from typing import Literal
+
+from msgspec import Struct
+
+from lsrd.core.units import Duration, Rate, require_range
+
+_MOST_HOPS = 64
+
+
+class RsvpSettings(Struct, frozen=True):
+    refresh: Duration = Duration(30)
+    retry: Duration = Duration(2)
+    retry_max: Duration = Duration(60)
+
+    def __post_init__(self) -> None:
+        require_range("refresh", self.refresh, 0.1, 3600)
+        require_range("retry", self.retry, 0.1, 3600)
+        require_range("retry_max", self.retry_max, self.retry, 3600)
+
+
+class TunnelSettings(Struct, frozen=True):
+    name: str
+    to: IPv4Address
+    bandwidth: Rate = Rate(0)
+    setup_priority: int = 7
+    hold_priority: int | None = None
+    style: Literal["se", "ff"] = "se"
+    path: tuple[IPv4Address, ...] = ()
+    prefixes: tuple[IPv4Network, ...] = ()
+    protection: Literal["none", "fast-reroute", "1+1"] = "none"
+    backup_path: tuple[IPv4Address, ...] = ()
+
+    @property
+    def priorities(self) -> tuple[int, int]:
+        """Setup and holding. Unless told otherwise, a tunnel holds as firmly as it takes."""
+        hold = self.setup_priority if self.hold_priority is None else self.hold_priority
+        return self.setup_priority, hold
+
+    def __post_init__(self) -> None:
+        if not (0 < len(self.name.encode()) <= 255 and self.name.isprintable()):
+            raise ValueError("name: must be printable text of 1 to 255 octets")
+        setup, hold = self.priorities
+        for key, priority in (("setup_priority", setup), ("hold_priority", hold)):
+            if not 0 <= priority <= 7:
+                raise ValueError(f"{key}: must be from 0 (strongest) to 7, not {priority}")
+        if hold > setup:
+            raise ValueError(
+                f"hold_priority: {hold} is weaker than setup_priority {setup}, so two such tunnels"
+                f" could preempt each other for ever; use {setup} or less"
+            )
+        if len(self.path) > _MOST_HOPS:
+            raise ValueError(f"path: has {len(self.path)} hops; the most is {_MOST_HOPS}")
+        if self.protection != "none":
+            raise ValueError(f'protection: this version lacks "{self.protection}"; use "none"')
+        if self.backup_path:
+            raise ValueError('backup_path: only a tunnel with protection "1+1" has one')
