@@ -1,0 +1,5 @@
+"""`python -m lsrd`."""
+
+from lsrd.cli.main import main
+
+main()

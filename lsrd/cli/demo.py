@@ -1,0 +1,169 @@
+"""`lsrd demo`: four real routers, and what their own tables say as a tunnel comes and goes."""
+
+import signal
+import sys
+import time
+
+from rich.console import Console
+
+from lsrd.cli.render import render_table
+from lsrd.lab.frr import Frr, why_no_frr
+from lsrd.lab.lab import Lab, gain_privilege, in_user_namespace, wait_for
+from lsrd.lab.lsrd import Lsrd, Row
+
+_CAPACITY = "10Mbit/s"
+_SHOWN_METRICS = (
+    "lsrd_qid_rate_bps",
+    "lsrd_ldp_neighbor_up",
+    'lsrd_sisap_primitives_total{interface="sat0",primitive="open"',
+    'lsrd_sisap_primitives_total{interface="sat0",primitive="modify"',
+    'lsrd_sisap_primitives_total{interface="sat0",primitive="close"',
+)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def _interface(name: str) -> str:
+    satellite = "satellite = true\n" if name.startswith("sat") else ""
+    return f'[[interface]]\nname = "{name}"\nldp = true\nrsvp = true\n{satellite}\n'
+
+
+def _tunnel(name: str, to: str, bandwidth: str) -> str:
+    return f'[[tunnel]]\nname = "{name}"\nto = "{to}"\nbandwidth = "{bandwidth}"\n\n'
+
+
+def run_demo(stay: bool, use_frr: bool) -> None:
+    gain_privilege(["demo", *(["--stay"] if stay else []), *([] if use_frr else ["--no-frr"])])
+
+    def interrupt(*_: object) -> None:
+        _ignore_signals()
+        raise KeyboardInterrupt
+
+    for number in _SIGNALS:
+        signal.signal(number, interrupt)
+    finished = False
+    with Lab() as lab:
+        try:
+            demo = _Demo(lab, why_no_frr() if use_frr else "--no-frr was given")
+            demo.play()
+            finished = True
+            if stay:
+                demo.invite()
+                signal.pause()
+        except KeyboardInterrupt:
+            print()
+        finally:
+            _ignore_signals()  # A second Ctrl-C must not cut the cleaning short.
+    print("The lab is gone." + ("" if stay else " `lsrd demo --stay` keeps it up for exploring."))
+    if not finished:
+        sys.exit(128 + signal.SIGINT)
+
+
+def _ignore_signals() -> None:
+    for number in _SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+class _Demo:
+    def __init__(self, lab: Lab, no_frr: str | None) -> None:
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._started = time.monotonic()
+        self._no_frr = no_frr
+        nodes = [lab.node(name) for name in ("west", "terminal", "hub", "east")]
+        lab.chain(nodes, [("eth0", "eth0"), ("sat0", "sat0"), ("eth0", "eth0")])
+        modem = f'[sisap]\ncapacity = "{_CAPACITY}"\n\n[sisap.options]\ndelay = "300ms"\n\n'
+        self.west = Lsrd(nodes[0], _interface("eth0"))
+        self.terminal = Lsrd(nodes[1], modem + _interface("eth0") + _interface("sat0"))
+        self.hub = Lsrd(nodes[2], modem + _interface("eth0") + _interface("sat0"))
+        self.east = Lsrd(nodes[3], _interface("eth0")) if no_frr else Frr(nodes[3], ["eth0"])
+
+    def play(self) -> None:
+        self._start()
+        self._labels()
+        self._reservations()
+        self._say("The terminal counted all this for Prometheus. From its /metrics:")
+        lines = self.terminal.metrics().splitlines()
+        self._quote("\n".join(line for line in lines if line.startswith(_SHOWN_METRICS)))
+
+    def invite(self) -> None:
+        enter = f"nsenter --target {self.terminal.node.pid} --net"
+        enter += " --user --preserve-credentials" if in_user_namespace() else ""
+        lsrd = f"{sys.executable} -m lsrd"
+        self._say("The lab stays up until Ctrl-C. In another shell, as the same user, try:")
+        self._quote(
+            f"{lsrd} show qids --socket {self.terminal.socket}\n"
+            f"$EDITOR {self.west.file}\n"
+            f"{lsrd} reload --socket {self.west.socket}\n"
+            f"tail -f {self.terminal.log}\n"
+            f"{enter} curl -s 127.0.0.1:9646/metrics"
+        )
+
+    def _start(self) -> None:
+        east = f"lsrd too ({self._no_frr})" if self._no_frr else "FRR"
+        self._say(f"Four routers, each in a network namespace. Three run lsrd; east runs {east}.")
+        self._quote(
+            f"west ---------- terminal ~~ satellite, {_CAPACITY} ~~ hub ---------- east\n"
+            "198.19.0.1      198.19.0.2                          198.19.0.3     198.19.0.4"
+        )
+        routers = (self.west, self.terminal, self.hub, self.east)
+        for router in routers:
+            router.launch()
+        for router in routers:
+            if isinstance(router, Lsrd):
+                router.wait_ready()
+        self.terminal.expect("qids", role="ip")
+        self._say(
+            "Before its first Hello, the terminal opened a signalling QID that never expires."
+        )
+        self._table("qids", [row for row in self.terminal.show("qids") if row["role"] != "lsp"])
+
+    def _labels(self) -> None:
+        for router, neighbor in ((self.terminal, self.west), (self.hub, self.terminal)):
+            router.expect("neighbors", lsr_id=neighbor.node.router_id, state="operational")
+        self.hub.expect("neighbors", lsr_id=self.east.node.router_id, state="operational")
+        self._say("LDP sessions are up. The hub's neighbours:")
+        self._table("neighbors", self.hub.show("neighbors"))
+        far = f"{self.east.node.router_id}/32"
+        wait_for(
+            lambda: any(row["qid"] for row in self.terminal.show("fib", prefix=far)),
+            "the terminal's LSP to east",
+        )
+        self._say("Labels lead to east. Over the satellite they have a BSM_ID and their own QID.")
+        self._table("fib", self.terminal.show("fib", prefix=far))
+
+    def _reservations(self) -> None:
+        hub = self.hub.node.router_id
+        self._signal(_tunnel("video", hub, "2Mbit/s"))
+        self.west.expect("lsps", name="video", state="up")
+        self._say('West asks for a 2Mbit/s tunnel, "video". The terminal opens a QID, then agrees.')
+        self._table("qids", self.terminal.show("qids", owner="video"))
+
+        self._signal(_tunnel("video", hub, "6Mbit/s"))
+        self.west.expect("lsps", name="video", bandwidth_bps=6_000_000)
+        self._say("A reload grows it to 6Mbit/s. The terminal modifies the same QID.")
+        self._table("qids", self.terminal.show("qids", owner="video"))
+
+        self._signal(_tunnel("video", hub, "6Mbit/s") + _tunnel("bulk", hub, "8Mbit/s"))
+        wait_for(
+            lambda: any(row["error"] for row in self.west.show("lsps", name="bulk")),
+            "the refusal of the second tunnel",
+        )
+        self._say("Another of 8Mbit/s does not fit. The modem refuses, and a PathErr tells west.")
+        self._table("lsps", self.west.show("lsps"))
+
+        self._signal("")
+        closed = 'primitive="close",result="success"'
+        wait_for(lambda: closed in self.terminal.metrics(), "the tunnel's QID to close")
+        self._say("Both are removed, and the terminal closes the QID. What is left:")
+        self._table("qids", self.terminal.show("qids"))
+
+    def _signal(self, tunnels: str) -> None:
+        self.west.reload(_interface("eth0") + tunnels)
+
+    def _say(self, text: str) -> None:
+        self._console.print(f"[{time.monotonic() - self._started:4.1f} s] {text}", style="bold")
+
+    def _table(self, name: str, rows: list[Row]) -> None:
+        self._quote(render_table(name, rows))
+
+    def _quote(self, text: str) -> None:
+        self._console.print("".join(f"    {line}\n" for line in text.splitlines()))

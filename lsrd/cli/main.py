@@ -1,0 +1,133 @@
+"""The commands. Each imports what it runs, so that the daemon carries nothing else."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from lsrd.daemon import client
+from lsrd.daemon.config import DEFAULT_SOCKET, ConfigError
+from lsrd.daemon.logs import printable
+
+app = typer.Typer(
+    help="An MPLS router for satellite terminals and hubs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigOption = Annotated[
+    Path,
+    typer.Option("--config", "-c", metavar="FILE", readable=False, help="The configuration file."),
+]
+SocketOption = Annotated[
+    Path,
+    typer.Option(
+        metavar="PATH", envvar="LSRD_SOCKET", readable=False, help="The daemon's control socket."
+    ),
+]
+
+_FAILED = 1
+_BAD_CONFIG = 2
+
+
+def _fail(error: Exception, status: int) -> NoReturn:
+    print(f"lsrd: {printable(str(error))}", file=sys.stderr)
+    raise typer.Exit(status)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"lsrd {version('lsrd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(config: ConfigOption) -> None:
+    """Run the router in the foreground, logging to standard error."""
+    from lsrd.daemon import daemon
+    from lsrd.linux.errors import HostError
+
+    try:
+        daemon.run(config)
+    except ConfigError as error:
+        _fail(error, _BAD_CONFIG)
+    except HostError as error:
+        _fail(error, _FAILED)
+
+
+@app.command()
+def check(config: ConfigOption) -> None:
+    """Check a configuration file. Exits with 2, and says why, if it is bad."""
+    from lsrd.daemon.config_file import load_config
+
+    try:
+        load_config(config)
+    except ConfigError as error:
+        _fail(error, _BAD_CONFIG)
+    print(f"{printable(str(config))}: ok")
+
+
+@app.command()
+def reload(socket: SocketOption = Path(DEFAULT_SOCKET)) -> None:
+    """Apply the changes in the daemon's file. A bad file changes nothing."""
+    try:
+        client.reload(socket)
+    except client.ControlError as error:
+        _fail(error, _FAILED)
+    print("reloaded")
+
+
+@app.command()
+def show(
+    table: Annotated[
+        str,
+        typer.Argument(
+            metavar="TABLE", help="neighbors, bindings, fib, lsps, qids, interfaces or routes."
+        ),
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON array of objects.")] = False,
+    socket: SocketOption = Path(DEFAULT_SOCKET),
+) -> None:
+    """Show one of the daemon's tables."""
+    from lsrd.cli.render import render_table
+
+    try:
+        rows = client.show(socket, table)
+    except client.ControlError as error:
+        _fail(error, _FAILED)
+    print(json.dumps(rows) if as_json else render_table(table, rows))
+
+
+@app.command()
+def demo(
+    stay: Annotated[bool, typer.Option("--stay", help="Keep the lab up until Ctrl-C.")] = False,
+    frr: Annotated[bool, typer.Option(help="Use FRR as one router, if it can run.")] = True,
+) -> None:
+    """Build a small satellite network in namespaces, and watch it work."""
+    from lsrd.cli.demo import run_demo
+    from lsrd.lab.lab import LabError
+
+    try:
+        run_demo(stay, frr)
+    except (LabError, client.ControlError) as error:
+        _fail(error, _FAILED)
+
+
+def main() -> None:
+    app(prog_name="lsrd")

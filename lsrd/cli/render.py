@@ -1,0 +1,40 @@
+"""Tables for people: the columns that matter, one line a row, whatever the terminal's width."""
+
+from collections.abc import Mapping, Sequence
+
+from lsrd.core.units import format_rate
+from lsrd.daemon.logs import printable
+
+_COLUMNS = {
+    "neighbors": "lsr_id state role transport_address interfaces uptime_s error",
+    "bindings": "prefix peer local_label remote_label in_use",
+    "fib": "table prefix lsp in_label action out_label interface next_hop bsm_id qid",
+    "lsps": "name role state from to bandwidth_bps in_label out_label qid error",
+    "qids": "qid interface role owner destination rate_bps lease_s",
+}
+_LABEL_NAMES = {0: "exp-null", 2: "exp-null", 3: "imp-null"}
+
+
+def render_table(table: str, rows: Sequence[Mapping[str, object]]) -> str:
+    if not rows:
+        return f"no {table}" if table != "fib" else "no forwarding entries"
+    keys = _COLUMNS.get(table, "").split() or list(rows[0])
+    keys = [key for key in keys if any(row.get(key) is not None for row in rows)]
+    lines = [[key.removesuffix("_bps").removesuffix("_s").upper() for key in keys]]
+    lines += [[_cell(key, row.get(key)) for key in keys] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _cell(key: str, value: object) -> str:
+    if value is None or value == []:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return printable(",".join(map(str, value)))
+    if isinstance(value, int) and key.endswith("_bps"):
+        return format_rate(value)
+    if isinstance(value, int) and key.endswith("_label"):
+        return _LABEL_NAMES.get(value, str(value))
+    return f"{value}s" if key.endswith("_s") else printable(str(value))

@@ -1,0 +1,1 @@
+"""Wiring: configuration, the event loop, the control socket and metrics."""

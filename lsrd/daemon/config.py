@@ -1,0 +1,136 @@
+"""What a configuration holds. Each core defines the table that is its own."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from ipaddress import IPv4Address, ip_address
+from typing import Literal
+
+from msgspec import Struct, field
+
+from lsrd.core.units import format_rate
+from lsrd.ldp.settings import LdpSettings
+from lsrd.rsvp.settings import RsvpSettings, TunnelSettings
+from lsrd.rsvp.speaker import MOST_TUNNELS
+from lsrd.sisap.settings import SisapSettings
+from lsrd.wire.address import is_unicast, to_address
+
+DEFAULT_SOCKET = "/run/lsrd/lsrd.sock"
+
+_LONGEST_SOCKET_PATH = 107
+
+
+class ConfigError(Exception):
+    """One line that gives the file, the key and the cause."""
+
+
+class ControlSettings(Struct, frozen=True):
+    socket: str = DEFAULT_SOCKET
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.socket.encode()) <= _LONGEST_SOCKET_PATH or "\0" in self.socket:
+            raise ValueError(f"socket: must be a path of at most {_LONGEST_SOCKET_PATH} octets")
+
+
+class MetricsSettings(Struct, frozen=True):
+    listen: str = "127.0.0.1:9646"
+
+    @property
+    def endpoint(self) -> tuple[str, int] | None:
+        if self.listen.lower() == "off":
+            return None
+        host, _, port = self.listen.rpartition(":")
+        host = "127.0.0.1" if host.lower() == "localhost" else host.strip("[]")
+        if not 0 < int(port) <= 0xFFFF:
+            raise ValueError(port)
+        return str(ip_address(host)), int(port)
+
+    def __post_init__(self) -> None:
+        try:
+            _ = self.endpoint
+        except ValueError:
+            example = 'write an address and a port, like "127.0.0.1:9646", or "off"'
+            raise ValueError(f'listen: cannot use "{self.listen}"; {example}') from None
+
+
+class LogSettings(Struct, frozen=True):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class ForwardingSettings(Struct, frozen=True):
+    engine: Literal["auto", "ebpf", "userspace", "none"] = "auto"
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("auto", "none"):
+            raise ValueError(f'engine: this version lacks "{self.engine}"; use "auto" or "none"')
+
+
+class InterfaceSettings(Struct, frozen=True):
+    name: str
+    ldp: bool = False
+    rsvp: bool = False
+    satellite: bool = False
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[^\s/:\0]+", self.name) or len(self.name.encode()) > 15:
+            raise ValueError(f'name: "{self.name}" cannot be the name of a Linux interface')
+
+
+class Config(Struct, frozen=True):
+    router_id: IPv4Address
+    control: ControlSettings = ControlSettings()
+    metrics: MetricsSettings = MetricsSettings()
+    log: LogSettings = LogSettings()
+    forwarding: ForwardingSettings = ForwardingSettings()
+    sisap: SisapSettings = SisapSettings()
+    ldp: LdpSettings = LdpSettings()
+    rsvp: RsvpSettings = RsvpSettings()
+    interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
+    tunnels: tuple[TunnelSettings, ...] = field(default=(), name="tunnel")
+
+    def __post_init__(self) -> None:
+        _require_unicast("router_id", self.router_id)
+        if self.ldp.transport_address:
+            _require_unicast("ldp.transport_address", self.ldp.transport_address)
+        if not self.interfaces:
+            raise ValueError("interface: there must be at least one [[interface]] table")
+        _require_unique("interface.name", (interface.name for interface in self.interfaces))
+        if self.sisap.signalling_rate > self.sisap.capacity:
+            rate = format_rate(self.sisap.signalling_rate)
+            raise ValueError(f"sisap.capacity: has no room for the signalling_rate of {rate}")
+        if self.tunnels:
+            self._check_tunnels()
+
+    def _check_tunnels(self) -> None:
+        if not any(interface.rsvp for interface in self.interfaces):
+            raise ValueError("tunnel: needs an [[interface]] with rsvp = true")
+        if len(self.tunnels) > MOST_TUNNELS:
+            raise ValueError(f"tunnel: there can be at most {MOST_TUNNELS}")
+        _require_unique("tunnel.name", (tunnel.name for tunnel in self.tunnels))
+        _require_unique("tunnel.prefixes", (p for t in self.tunnels for p in t.prefixes))
+        for number, tunnel in enumerate(self.tunnels):
+            _require_unicast(f"tunnel[{number}].to", tunnel.to)
+            for hop in tunnel.path:
+                _require_unicast(f"tunnel[{number}].path", hop)
+            if tunnel.to == self.router_id:
+                raise ValueError(f"tunnel[{number}].to: is this router's own router_id")
+
+    def needs_restart(self, new: "Config") -> str | None:
+        """The first changed key that a running daemon cannot take, if any."""
+        fixed = {
+            "router_id": (self.router_id, new.router_id),
+            "control.socket": (self.control.socket, new.control.socket),
+            "sisap.backend": (self.sisap.backend, new.sisap.backend),
+        }
+        return next((key for key, (old, changed) in fixed.items() if old != changed), None)
+
+
+def _require_unicast(key: str, address: IPv4Address) -> None:
+    if not is_unicast(to_address(address)):
+        raise ValueError(f"{key}: {address} is not an address that another router can reach")
+
+
+def _require_unique(key: str, values: Iterable[Hashable]) -> None:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f'{key}: "{value}" is given more than once')

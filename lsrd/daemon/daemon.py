@@ -1,0 +1,169 @@
+"""The process: start, reload and stop."""
+
+import asyncio
+import logging
+import resource
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+from random import Random
+
+import uvloop
+
+from lsrd.core.context import Context, Effect, Log
+from lsrd.daemon.config import Config, ConfigError
+from lsrd.daemon.config_file import load_config
+from lsrd.daemon.control import ControlServer
+from lsrd.daemon.driver import Driver
+from lsrd.daemon.http import MetricsServer
+from lsrd.daemon.logs import start_logging
+from lsrd.daemon.metrics import Metrics
+from lsrd.daemon.modems import Modems
+from lsrd.daemon.network import Network
+from lsrd.daemon.router import Router
+from lsrd.linux.errors import HostError, explained
+from lsrd.linux.kernel import KernelWatcher
+from lsrd.mpls.labels import platform_label_space
+from lsrd.sisap.calls import AbandonCall, CallBackend, StopBackend
+
+log = logging.getLogger("lsrd.daemon")
+
+
+def run(path: Path) -> None:
+    """Run until SIGTERM or SIGINT. Raises ConfigError or HostError if it cannot start."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
+    config = load_config(path)
+    start_logging()
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+    async def main() -> None:
+        await Daemon(path, config).run()
+
+    # Not uvloop.run: that waits for every task to end, and a backend's task may never do so.
+    loop = uvloop.new_event_loop()
+    loop.set_exception_handler(_log_stray_error)
+    task = loop.create_task(main())
+    while not task.done():
+        with suppress(SystemExit):  # From a task that a backend started.
+            loop.run_until_complete(task)
+    task.result()
+
+
+def _log_stray_error(_: object, report: dict[str, object]) -> None:
+    if "was destroyed" not in str(report["message"]):
+        log.error("%s: %r", report["message"], report.get("exception"))
+
+
+class Daemon:
+    def __init__(self, path: Path, config: Config) -> None:
+        context = Context(time.monotonic(), Random())
+        self._path = path
+        self._router = Router(context, config, platform_label_space())
+        self._driver = Driver(context, self._perform)
+        self._kernel = KernelWatcher(self._router.rib, self._driver.turn)
+        self._network = Network(self._router, self._driver)
+        self._modems = Modems(self._router, self._driver)
+        self._metrics = Metrics(self._router, self._driver, self._kernel)
+        self._metrics_server = MetricsServer(self._metrics.render)
+        self._control = ControlServer(self._router, self._driver, self._reload)
+        self._reloading = asyncio.Lock()
+        self._hangup = asyncio.Event()
+        self._stop = asyncio.Event()
+
+    async def run(self) -> None:
+        loop, config = asyncio.get_running_loop(), self._router.config
+        loop.add_signal_handler(signal.SIGHUP, self._hangup.set)
+        loop.add_signal_handler(signal.SIGTERM, self._stop.set)
+        loop.add_signal_handler(signal.SIGINT, self._stop.set)
+        try:
+            self._control.bind()
+            await self._acquire(config)
+            with explained("read the kernel's routes"):
+                await self._kernel.resync()
+            self._apply(config)
+            await self._control.serve()
+            log.info("running as %s", config.router_id)
+            chores = (self._kernel.follow(), self._driver.measure_lag(), self._reload_on_hangup())
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(chore) for chore in chores]
+                await self._stop.wait()
+                for task in tasks:
+                    task.cancel()
+            await self._shut_down()
+        finally:
+            self._control.close()
+            self._metrics_server.close()
+
+    async def _acquire(self, config: Config) -> None:
+        """All that can fail comes before any change, and is undone if it does."""
+        try:
+            await self._network.acquire(config)
+            await self._metrics_server.move_to(config.metrics.endpoint)
+        except HostError:
+            self._network.trim(self._router.config)
+            raise
+
+    def _apply(self, config: Config) -> None:
+        logging.getLogger().setLevel(config.log.level.upper())
+        old = self._router.config
+        self._network.trim(config)
+        with self._driver.turn():
+            self._router.configure(config)
+        if (old.sisap.capacity, old.sisap.options) != (config.sisap.capacity, config.sisap.options):
+            self._modems.reconfigure()
+        self._network.warn_of_host(config)
+        if config.forwarding.engine == "auto":
+            log.info("forwarding: none; this version signals LSPs but does not switch packets")
+        if config.ldp.economy:
+            log.warning("ldp.economy has no effect: this version has no ES-LSPs")
+
+    async def _reload(self) -> None:
+        async with self._reloading:
+            try:
+                config = await asyncio.to_thread(load_config, self._path)
+                if key := self._router.config.needs_restart(config):
+                    raise ConfigError(f"{self._path}: {key}: changing it needs a restart")
+                if self._stop.is_set():
+                    raise HostError("lsrd is stopping")
+                await self._acquire(config)
+            except (ConfigError, HostError) as error:
+                self._metrics.reloads["failure",] += 1
+                log.error("not reloaded: %s", error)
+                raise
+            self._apply(config)
+            self._metrics.reloads["success",] += 1
+            log.info("reloaded %s", self._path)
+
+    async def _reload_on_hangup(self) -> None:
+        while await self._hangup.wait():
+            self._hangup.clear()
+            with suppress(ConfigError, HostError):  # Already logged.
+                await self._reload()
+
+    async def _shut_down(self) -> None:
+        log.info("stopping")
+        async with self._reloading:
+            with self._driver.turn():
+                self._router.shut_down()
+        # Time for a call that is under way, the close after it, and the signalling QID's close.
+        deadline = time.monotonic() + 3 * self._router.config.sisap.timeout
+        while self._router.qids.ports or not (self._modems.idle and self._network.idle):
+            if time.monotonic() > deadline:
+                log.warning("gave up waiting for the modem; some QIDs may still be open")
+                return
+            await asyncio.sleep(0.01)
+
+    def _perform(self, effect: Effect) -> None:
+        match effect:
+            case Log():
+                logging.getLogger(f"lsrd.{effect.source}").log(effect.level, "%s", effect.text)
+            case CallBackend():
+                self._modems.call(effect)
+            case AbandonCall():
+                self._modems.abandon(effect.id)
+            case StopBackend():
+                self._modems.stop(effect.interface)
+            case _:
+                self._network.perform(effect)

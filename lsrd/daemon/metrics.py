@@ -1,0 +1,226 @@
+"""The Prometheus metrics, read from live state at each scrape.
+
+Labels come from the configuration, from addresses and from fixed sets. No text from the wire
+becomes one.
+"""
+
+import asyncio
+import itertools
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from prometheus_client import generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.process_collector import ProcessCollector
+
+from lsrd.core.agenda import SLICE
+from lsrd.core.histogram import BOUNDS, Histogram
+from lsrd.daemon import tables
+from lsrd.daemon.driver import Driver
+from lsrd.daemon.router import RUNNING, Router
+from lsrd.linux.kernel import KernelWatcher
+from lsrd.sisap.queue import Holds
+from lsrd.wire.address import format_address
+
+T = TypeVar("T")
+Key = TypeVar("Key", bound=tuple[str, ...])
+
+_QID_LABELS = ("qid", "interface", "role", "destination")
+_QID_COLUMNS = {
+    "rate_bps": ("lsrd_qid_rate_bps", "The reserved rate R, in bits a second."),
+    "lease_s": ("lsrd_qid_lease_seconds", "The lease time; 0 for hard state."),
+    "queued_octets": ("lsrd_qid_queued_bytes", "QidQOctetsLen, as the backend reports it."),
+    "sent_octets": ("lsrd_qid_sent_bytes_total", "QidOctetsCounter, as the backend reports it."),
+}
+
+
+@dataclass
+class _Snapshot:
+    families: list[Metric] = field(default_factory=list)
+
+    def collect(self) -> Iterable[Metric]:
+        return self.families
+
+    def family(
+        self, name: str, text: str, labels: Iterable[str]
+    ) -> CounterMetricFamily | GaugeMetricFamily:
+        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        self.families.append(family := kind(name, text, labels=list(labels)))
+        return family
+
+    def add(self, name: str, text: str, labels: str, values: Mapping[Key, float]) -> None:
+        family = self.family(name, text, labels.split())
+        for key, value in values.items():
+            family.add_metric(key, value)
+
+    def add_histograms(
+        self, name: str, text: str, labels: str, values: Mapping[Key, Histogram]
+    ) -> None:
+        self.families.append(family := HistogramMetricFamily(name, text, labels=labels.split()))
+        for key, histogram in values.items():
+            totals = itertools.accumulate(histogram.counts)
+            buckets = list(zip([*map(str, BOUNDS), "+Inf"], totals, strict=True))
+            family.add_metric(key, buckets, histogram.total)
+
+
+class Metrics:
+    def __init__(self, router: Router, driver: Driver, kernel: KernelWatcher) -> None:
+        self._router = router
+        self._driver = driver
+        self._kernel = kernel
+        self._process = ProcessCollector(registry=None)
+        self.reloads: Counter[tuple[str]] = Counter({("success",): 0, ("failure",): 0})
+
+    async def render(self) -> bytes:
+        """Large tables are read in slices, and written out in a thread."""
+        snapshot = _Snapshot()
+        await self._qids(snapshot)
+        self._sisap(snapshot)
+        self._ldp(snapshot)
+        await self._rsvp(snapshot)
+        self._daemon(snapshot)
+        snapshot.families += self._process.collect()
+        return await asyncio.to_thread(generate_latest, snapshot)
+
+    async def _qids(self, out: _Snapshot) -> None:
+        families = {key: out.family(*about, _QID_LABELS) for key, about in _QID_COLUMNS.items()}
+        async for row in _in_slices(tables.qids(self._router)):
+            labels = [str(row[label]) for label in _QID_LABELS]
+            for key, family in families.items():
+                if isinstance(value := row[key], int):
+                    family.add_metric(labels, value)
+
+    def _sisap(self, out: _Snapshot) -> None:
+        qids = self._router.qids
+        ports = {(name,): port for name, port in qids.ports.items()}
+        out.add(
+            "lsrd_sisap_signalling_up",
+            "Whether the modem holds the signalling QID.",
+            "interface",
+            {key: port.signalling.holds is Holds.YES for key, port in ports.items()},
+        )
+        out.add(
+            "lsrd_sisap_capacity_bps",
+            "The capacity that the modem last indicated, in bits a second.",
+            "interface",
+            {key: p.capacity_bps for key, p in ports.items() if p.capacity_bps is not None},
+        )
+        out.add(
+            "lsrd_sisap_reserved_bps",
+            "The sum of the reserved rates, in bits a second.",
+            "interface",
+            {key: port.booked_bps for key, port in ports.items()},
+        )
+        out.add(
+            "lsrd_sisap_primitives_total",
+            "Calls to the backend.",
+            "interface primitive result",
+            qids.calls.results,
+        )
+        out.add_histograms(
+            "lsrd_sisap_primitive_duration_seconds",
+            "From request to confirm or timeout.",
+            "interface primitive",
+            qids.calls.latency,
+        )
+        out.add(
+            "lsrd_sisap_indications_total",
+            "Indications from the modem.",
+            "interface kind",
+            qids.indications,
+        )
+
+    def _ldp(self, out: _Snapshot) -> None:
+        ldp = self._router.ldp
+        peers = {(format_address(lsr_id),): n.peer for lsr_id, n in ldp.neighbors.items()}
+        out.add(
+            "lsrd_ldp_neighbor_up",
+            "Whether the session with a discovered neighbour is operational.",
+            "lsr_id",
+            {key: peer is not None for key, peer in peers.items()},
+        )
+        out.add(
+            "lsrd_ldp_remote_bindings",
+            "Mappings held from a neighbour.",
+            "lsr_id",
+            {key: len(peer.received) for key, peer in peers.items() if peer},
+        )
+        local = len(ldp.distribution.advertiser.local)
+        out.add("lsrd_ldp_local_bindings", "FECs that have a local label.", "", {(): local})
+
+    async def _rsvp(self, out: _Snapshot) -> None:
+        rsvp = self._router.rsvp
+        counts = Counter(dict.fromkeys(_LSP_STATES, 0))
+        up = out.family("lsrd_rsvp_tunnel_up", "Whether a configured tunnel is up.", ["name"])
+        async for name, tunnel in _in_slices(list(rsvp.tunnels.items())):
+            state = tables.lsp_state(tunnel.lsp)
+            up.add_metric([name], state == "up")
+            counts["head", state] += 1
+        async for lsp in _in_slices(list(rsvp.lsps.table.values())):
+            if not lsp.head:
+                counts[lsp.role, tables.lsp_state(lsp)] += 1
+        out.add("lsrd_rsvp_lsps", "RSVP-TE LSPs.", "role state", counts)
+
+    def _daemon(self, out: _Snapshot) -> None:
+        router, driver = self._router, self._driver
+        context, fib = router.context, router.fib
+        out.add(
+            "lsrd_interface_up",
+            "Whether a configured interface can carry signalling.",
+            "interface",
+            {(name,): state == RUNNING for name, state in router.interface_states.items()},
+        )
+        out.add(
+            "lsrd_fib_entries",
+            "Forwarding entries.",
+            "table",
+            {("ilm",): len(fib.ilm), ("ftn",): len(fib.ldp_ftn) + len(fib.tunnel_ftn)},
+        )
+        out.add("lsrd_labels_in_use", "Allocated local labels.", "", {(): router.labels.used})
+        out.add(
+            "lsrd_messages_total", "Protocol messages.", "protocol direction type", context.messages
+        )
+        out.add(
+            "lsrd_drops_total",
+            "Messages that were not acted on, or could not be sent.",
+            "protocol reason",
+            context.drops,
+        )
+        out.add(
+            "lsrd_netlink_resyncs_total",
+            "Times that the kernel's tables were read again in full.",
+            "cause",
+            {(cause,): count for cause, count in self._kernel.resyncs.items()},
+        )
+        out.add("lsrd_reloads_total", "Reloads of the configuration.", "result", self.reloads)
+        out.add("lsrd_internal_errors_total", "Bugs that lsrd survived.", "", {(): driver.faults})
+        out.add_histograms(
+            "lsrd_event_loop_lag_seconds",
+            "How late a timer that is set ten times a second fires.",
+            "",
+            {(): driver.lag},
+        )
+
+
+_LSP_STATES = [
+    ("head", "up"),
+    ("head", "pending"),
+    ("head", "down"),
+    ("transit", "up"),
+    ("transit", "pending"),
+    ("tail", "up"),
+]
+
+
+async def _in_slices(items: Iterable[T]) -> AsyncIterator[T]:
+    for number, item in enumerate(items, 1):
+        yield item
+        if number % SLICE == 0:
+            await asyncio.sleep(0)

@@ -1,0 +1,89 @@
+"""A whole router without I/O: the cores, and what ties them to configuration and interfaces."""
+
+from lsrd.core.context import Context
+from lsrd.core.pool import Pool
+from lsrd.daemon.config import Config, InterfaceSettings
+from lsrd.ldp.distribution import Distribution
+from lsrd.ldp.installer import Installer
+from lsrd.ldp.speaker import LdpSpeaker
+from lsrd.mpls.fib import Fib
+from lsrd.mpls.interfaces import Interface, Link, Links
+from lsrd.mpls.rib import Rib
+from lsrd.rsvp.speaker import RsvpSpeaker
+from lsrd.sisap.manager import QidManager
+from lsrd.wire.address import to_address
+
+RUNNING = "up"
+
+
+class Router:
+    """Idle until `configure` is first called, so that the RIB can be filled before that."""
+
+    def __init__(self, context: Context, config: Config, labels: Pool) -> None:
+        router_id = to_address(config.router_id)
+        self.context = context
+        self.config = config
+        self.labels = labels
+        self.rib = Rib(context)
+        self.fib = Fib()
+        self.qids = QidManager(context, config.sisap, self._review_interfaces)
+        distribution = Distribution(context, self.rib, labels, Installer(self.fib, self.qids))
+        self.ldp = LdpSpeaker(context, router_id, config.ldp, distribution)
+        self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
+        self.interface_states: dict[str, str] = {}
+        """For each configured interface, `RUNNING` or what keeps it from that."""
+        self._running = False
+
+    def configure(self, config: Config) -> None:
+        """Each core compares the new settings with its own, and acts on the difference alone."""
+        self.config, self._running = config, True
+        self.rib.on_prefix = self.ldp.distribution.review
+        self.rib.on_interfaces = self._review_interfaces
+        self.qids.configure(config.sisap)
+        self.ldp.configure(config.ldp, frozenset(i.name for i in config.interfaces if i.ldp))
+        self.rsvp.configure(config.rsvp, config.tunnels)
+        self._review_interfaces()
+
+    def shut_down(self) -> None:
+        """Say goodbye. The QIDs are closed once `qids.ports` is empty."""
+        self._running = False
+        self.rsvp.shut_down()
+        self.ldp.shut_down()
+        self.qids.set_interfaces(set())
+
+    def _review_interfaces(self) -> None:
+        if not self._running:
+            return
+        present = {interface.name: interface for interface in self.rib.interfaces.values()}
+        configured = self.config.interfaces
+        self.qids.set_interfaces({i.name for i in configured if i.satellite and i.name in present})
+        states = {i.name: self._state(i, present.get(i.name)) for i in configured}
+        for name, state in states.items():
+            if state != self.interface_states.get(name):
+                self.context.info("interface", f"{name}: {state}")
+        self.interface_states = states
+        ldp: Links = {}
+        rsvp: Links = {}
+        for settings in configured:
+            if states[settings.name] == RUNNING:
+                own = present[settings.name]
+                address = own.addresses[0].address
+                link = Link(own.index, own.name, address, own.mtu, settings.satellite)
+                if settings.ldp:
+                    ldp[link.index] = link
+                if settings.rsvp:
+                    rsvp[link.index] = link
+        self.ldp.distribution.set_addresses(self.rib.addresses)
+        self.ldp.set_links(ldp)
+        self.rsvp.set_links(rsvp)
+
+    def _state(self, settings: InterfaceSettings, interface: Interface | None) -> str:
+        if interface is None:
+            return "missing"
+        if not interface.up:
+            return "down"
+        if not interface.addresses:
+            return "no IPv4 address"
+        if settings.satellite and not self.qids.is_ready(settings.name):
+            return "waiting for the signalling QID"
+        return RUNNING

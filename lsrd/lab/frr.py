@@ -1,0 +1,100 @@
+"""FRRouting's zebra and ldpd on a lab's node."""
+
+import json
+import os
+import pwd
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lsrd.lab.lab import LabError, Node, find_tool, in_user_namespace, wait_for
+
+_PROGRAMS = Path("/usr/lib/frr")
+
+# FRR changes user, which cancels a parent-death signal. So it runs under this script, as the first
+# process of a PID namespace: when that ends, the kernel ends the rest. A line on standard input
+# stops FRR in good order. The private /var/tmp takes FRR's crash logs.
+_SUPERVISOR = """
+programs=$1
+cd "$2" || exit
+mkdir -p /var/tmp/frr && mount -t tmpfs -o mode=1777 tmpfs /var/tmp/frr
+common="-P 0 -z $2/zserv --vty_socket $2 --log stdout"
+"$programs/zebra" $common -f "$2/zebra.conf" -i "$2/zebra.pid" -s 90000000 & zebra=$!
+until [ -S zserv ]; do kill -0 $zebra || exit; sleep 0.02; done
+"$programs/ldpd" $common -f "$2/ldpd.conf" -i "$2/ldpd.pid" --ctl_socket "$2" & ldpd=$!
+read _ && kill $ldpd && wait $ldpd
+"""
+
+
+def why_no_frr() -> str | None:
+    """What keeps FRR from running in a lab here, if anything does."""
+    if not (_PROGRAMS / "ldpd").exists() or not shutil.which("vtysh"):
+        return "FRR is not installed"
+    if os.geteuid() or in_user_namespace():
+        return "FRR needs root"
+    try:
+        pwd.getpwnam("frr")
+    except KeyError:
+        return "FRR's user does not exist"
+    return None
+
+
+class Frr:
+    def __init__(self, node: Node, interfaces: Sequence[str], extra: str = "") -> None:
+        """`extra` is more configuration for LDP's IPv4 address family."""
+        self.node = node
+        self.folder = node.folder / "frr"
+        self.log = node.folder / "frr.log"
+        self.folder.mkdir()
+        shutil.chown(self.folder, "frr", "frr")
+        node.folder.chmod(0o711)
+        lines = [
+            "mpls ldp",
+            f" router-id {node.router_id}",
+            " address-family ipv4",
+            f"  discovery transport-address {node.router_id}",
+            extra,
+            *(f"  interface {name}" for name in interfaces),
+        ]
+        for name, text in (("zebra.conf", ""), ("ldpd.conf", "\n".join(lines) + "\n")):
+            (self.folder / name).write_text(text)
+            (self.folder / name).chmod(0o644)
+
+    def launch(self) -> None:
+        (self.folder / "zserv").unlink(missing_ok=True)
+        contain = (find_tool("unshare"), "--mount", "--pid", "--fork", "--kill-child")
+        script = ("sh", "-c", _SUPERVISOR, "frr", _PROGRAMS, self.folder)
+        self.process: subprocess.Popen[bytes] = self.node.spawn(*contain, *script, log=self.log)
+        self.node.lab.cleanup.callback(self.kill)
+
+    def start(self) -> "Frr":
+        self.launch()
+        wait_for(self._answers, f"FRR to start on {self.node.name}")
+        return self
+
+    def stop(self) -> None:
+        """Let ldpd say goodbye to its neighbours."""
+        self._end(b"\n")
+
+    def kill(self) -> None:
+        self._end(b"")
+
+    def vtysh(self, command: str) -> str:
+        return self.node.run("vtysh", "--vty_socket", self.folder, "-d", "ldpd", "-c", command)
+
+    def show(self, what: str) -> Any:
+        return json.loads(self.vtysh(f"show mpls ldp {what} json"))
+
+    def _end(self, last_words: bytes) -> None:
+        if self.process.poll() is None:
+            self.process.communicate(last_words, timeout=20)
+
+    def _answers(self) -> bool:
+        if self.process.poll() is not None:
+            raise LabError(f"FRR stopped on {self.node.name}: {self.log.read_text().strip()}")
+        try:
+            return bool(self.show("interface"))
+        except (LabError, ValueError):
+            return False

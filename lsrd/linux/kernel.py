@@ -1,0 +1,154 @@
+"""Keeps the RIB equal to the kernel's interfaces, addresses and main routing table.
+
+Route notifications are applied one by one. Whenever they cannot tell the whole story, everything is
+read again and only the difference applied: after the socket overruns, and when a link, address or
+next-hop object goes, as Linux then deletes IPv4 routes without a word.
+"""
+
+import asyncio
+import errno
+import logging
+import os
+import socket
+import struct
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager
+
+from msgspec.structs import replace
+
+from lsrd.core.agenda import SLICE
+from lsrd.linux import rtnetlink as nl
+from lsrd.linux.datagrams import enlarge_receive_buffer
+from lsrd.linux.errors import explained
+from lsrd.mpls.interfaces import Interface
+from lsrd.mpls.rib import Rib, Routes
+from lsrd.wire.address import Prefix
+
+log = logging.getLogger("lsrd.netlink")
+
+_GROUPS = 1 << 0 | 1 << 4 | 1 << 6 | 1 << 31  # links, IPv4 addresses, IPv4 routes, next hops
+_BACKLOG_OCTETS = 4 << 20
+_READ_OCTETS = 1 << 16
+
+
+class KernelWatcher:
+    def __init__(self, rib: Rib, turn: Callable[[], AbstractContextManager[None]]) -> None:
+        """The RIB is touched only inside `turn()`."""
+        self._rib = rib
+        self._turn = turn
+        self._stale: str | None = None
+        self.resyncs: Counter[str] = Counter()
+        """By cause."""
+        with explained("listen to netlink"):
+            self._socket = _open()
+            self._socket.bind((0, _GROUPS))
+            enlarge_receive_buffer(self._socket, _BACKLOG_OCTETS)
+
+    async def follow(self) -> None:
+        """Run until cancelled, after a first `resync`."""
+        with self._socket:
+            while True:
+                if self._stale is None:
+                    await _readable(self._socket)
+                    with self._turn():
+                        self._read_notifications()
+                    continue
+                self.resyncs[self._stale] += 1
+                try:
+                    await self.resync()
+                except OSError as error:
+                    log.error("cannot read the kernel's tables, and will try again: %s", error)
+                    self._stale = "error"
+                    await asyncio.sleep(1)
+
+    async def resync(self) -> None:
+        # What is queued is older than the dump. What comes during it waits, and is replayed after.
+        self._stale = None
+        for _ in range(_BACKLOG_OCTETS // 64):
+            try:
+                self._socket.recv(1)
+            except BlockingIOError:
+                break
+            except OSError:
+                continue
+        interfaces = await self._dump_interfaces()
+        with self._turn():
+            self._rib.set_interfaces(interfaces)
+        routes: dict[Prefix, Routes] = dict.fromkeys(self._rib.routes, ())
+        shared: dict[Routes, Routes] = {}
+        async for body in self._dump(nl.RTM_GETROUTE):  # In order of preference.
+            if found := nl.read_route(body):
+                longer = (*routes.get(found[0], ()), found[1])
+                routes[found[0]] = shared.setdefault(longer, longer)
+        while routes:
+            with self._turn():
+                for _ in range(min(SLICE, len(routes))):
+                    self._rib.set_routes(*routes.popitem())
+            await asyncio.sleep(0)
+
+    async def _dump_interfaces(self) -> dict[int, Interface]:
+        links = [nl.read_link(body) async for body in self._dump(nl.RTM_GETLINK)]
+        interfaces = {link.index: link for link in links if link}
+        async for body in self._dump(nl.RTM_GETADDR):
+            if (found := nl.read_address(body)) and (link := interfaces.get(found[0])):
+                interfaces[link.index] = replace(link, addresses=(*link.addresses, found[1]))
+        return interfaces
+
+    async def _dump(self, kind: int) -> AsyncIterator[bytes]:
+        with _open() as sock:
+            sock.send(nl.dump_request(kind))
+            while True:
+                await _readable(sock)
+                for message in nl.split(sock.recv(_READ_OCTETS)):
+                    if message.flags & nl.NLM_F_DUMP_INTR:
+                        self._stale = "interrupted"
+                    if message.kind in (nl.NLMSG_DONE, nl.NLMSG_ERROR):
+                        if code := -struct.unpack_from("=i", message.body)[0]:
+                            raise OSError(code, os.strerror(code))
+                        return
+                    yield message.body
+
+    def _read_notifications(self) -> None:
+        for _ in range(SLICE):
+            try:
+                data = self._socket.recv(_READ_OCTETS)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno == errno.ENOBUFS:
+                    log.warning("route changes came too fast to follow; reading the whole table")
+                self._stale = "overrun" if error.errno == errno.ENOBUFS else "error"
+                return
+            for message in nl.split(data):
+                self._apply(message)
+
+    def _apply(self, message: nl.NetlinkMessage) -> None:
+        if message.kind in (nl.RTM_NEWROUTE, nl.RTM_DELROUTE):
+            found = nl.read_route(message.body)
+            if found and message.kind == nl.RTM_NEWROUTE:
+                self._rib.add_route(*found, nl.placement(message.flags))
+            elif found:
+                self._rib.delete_route(*found)
+        elif message.kind == nl.RTM_NEWLINK:
+            link = nl.read_link(message.body)
+            known = self._rib.interfaces.get(link.index) if link else None
+            if link and (not known or replace(known, addresses=()) != link):
+                self._stale = "interface"
+        elif message.kind in (nl.RTM_DELLINK, nl.RTM_NEWADDR, nl.RTM_DELADDR):
+            self._stale = "interface"
+        elif message.kind == nl.RTM_DELNEXTHOP:
+            self._stale = "next_hop"
+
+
+def _open() -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+
+
+async def _readable(sock: socket.socket) -> None:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(sock.fileno(), ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(sock.fileno())
