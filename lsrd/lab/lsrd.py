@@ -52,17 +52,17 @@ class Lsrd:
         self.write(tables)
         client.reload(self.socket)
 
-    def show(self, table: str, **match: object) -> list[Row]:
+    def show(self, table: str, /, **match: object) -> list[Row]:
         """The rows that have all the values in `match`."""
         rows = client.show(self.socket, table)
         return [row for row in rows if all(row[key] == value for key, value in match.items())]
 
-    def expect(self, table: str, timeout: float = 20, **match: object) -> Row:
+    def expect(self, table: str, /, timeout: float = 20, **match: object) -> Row:
         """Wait for a row that has all the values in `match`."""
         what = f"{self.node.name} to show {table} with {match}"
         return wait_for(lambda: self.show(table, **match), what, timeout)[0]
 
-    def expect_none(self, table: str, timeout: float = 20, **match: object) -> None:
+    def expect_none(self, table: str, /, timeout: float = 20, **match: object) -> None:
         what = f"{self.node.name} to show no {table} with {match}"
         wait_for(lambda: not self.show(table, **match), what, timeout)
 

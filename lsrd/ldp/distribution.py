@@ -217,9 +217,11 @@ class Distribution:
             peer.session.send(MessageType.LABEL_RELEASE, Fec((Wildcard(),)), *echo)
             return
         for fec in _prefixes(message):
-            if forget(fec):
+            released = echo
+            if (held := peer.received.get(fec)) is not None and forget(fec):
+                released = [GenericLabel(held)]
                 self.review(fec)
-            peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), *echo)
+            peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), *released)
 
     def _release(self, peer: Peer, message: Message) -> None:
         tlv = message.find(GenericLabel)

@@ -181,7 +181,10 @@ class Lsps:
 
     def _next_refresh(self, timers: SoftState) -> float:
         timers.period = min(self.settings.refresh, _SLEW * timers.period)
-        return timers.period * self._context.random.uniform(0.5, 1.5)
+        return self._jittered(timers.period)
+
+    def _jittered(self, period: float) -> float:
+        return period * self._context.random.uniform(0.5, 1.5)
 
     def _path_expired(self, lsp: Lsp) -> None:
         self._context.warn_rarely("rsvp", "expired", f'LSP "{lsp.name}" was not refreshed')
@@ -207,7 +210,9 @@ class Lsps:
     def resv_received(self, lsp: Lsp, resv: ResvState, period: float) -> None:
         if lsp.requested and lsp.requested.style != resv.style:
             self.unreserve(lsp, "its reservation style changed")
-        lsp.retransmit = None
+        if lsp.retransmit is not None:
+            lsp.retransmit = None
+            lsp.path_timers.refresh.start(self._jittered(lsp.path_timers.period))
         lsp.resv_timers.expiry.start(_LIFETIME * period)
         if resv != lsp.requested:
             lsp.requested = resv

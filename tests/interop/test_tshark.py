@@ -1,0 +1,59 @@
+"""tshark reads a satellite link while lsrd sends every kind of message over it."""
+
+from lsrd.lab.lab import wait_for
+from tests.support.captures import Tap, tshark
+from tests.support.config import interface, table, tunnel
+from tests.support.trio import Trio, metric
+
+WARNING = 0x600000
+
+
+def test_all_that_we_send_is_well_formed_and_marked(lab):
+    trio = Trio(lab)
+    head, terminal, hub = trio.routers
+    taps = {name: Tap(terminal.node, name) for name in ("eth0", "sat0")}
+    trio.start()
+    head.expect("bindings", prefix="198.19.0.3/32", in_use=True)
+    hub.expect("bindings", prefix="198.19.0.1/32", in_use=True)
+
+    terminal.node.ip(
+        "address add 198.19.1.1/32 dev lo",
+        "route add default via 198.18.2.2",
+        "route add 203.0.113.128/25 via 198.18.2.2",
+    )
+    hub.expect("bindings", prefix="198.19.1.1/32")
+    terminal.node.ip("address del 198.19.1.1/32 dev lo")
+    hub.expect_none("bindings", prefix="198.19.1.1/32")
+
+    trio.signal(tunnel("odd-sized name"), tunnel("big", bandwidth="20M", style="ff"))
+    head.expect("lsps", state="up")
+    wait_for(lambda: metric(hub, "lsrd_messages_total", type="resv_err"), "a ResvErr")
+    hub.reload(
+        table("rsvp")
+        + interface("sat0")
+        + tunnel(to="198.19.0.1", path=["198.18.2.1", "198.18.9.9"])
+    )
+    wait_for(lambda: hub.show("lsps", role="head")[0]["error"], "a PathErr")
+    assert terminal.stop() == 0
+    head.expect_none("lsps", state="up")
+
+    files = {name: tap.save() for name, tap in taps.items()}
+    ldp, rsvp = set(), set()
+    for name, dscp in (("eth0", "48"), ("sat0", "10")):
+        file = files[name]
+        faulty = f"(ldp || rsvp) && (_ws.malformed || _ws.expert.severity >= {WARNING})"
+        assert tshark(file, faulty, "frame.number", "_ws.expert.message") == []
+        assert not tshark(file, f"(ldp || rsvp) && !icmp && ip.dsfield.dscp != {dscp}", "ip.src")
+        assert not tshark(file, "tcp && ldp && ip.ttl != 255", "frame.number")
+        ldp |= {int(t, 0) for (ts,) in tshark(file, "ldp", "ldp.msg.type") for t in ts.split(",")}
+        rsvp |= {int(kind) for (kind,) in tshark(file, "rsvp", "rsvp.msg")}
+    assert ldp == {0x001, 0x100, 0x200, 0x201, 0x300, 0x301, 0x400, 0x402, 0x403}
+    assert rsvp == {1, 2, 3, 4, 5, 6}
+    assert not tshark(files["sat0"], "tcp.flags.syn == 1 && ip.dsfield.dscp != 10", "frame.number")
+
+    fields = ("rsvp.session_attribute.name", "rsvp.tspec.token_bucket_rate", "ip.opt.ra")
+    assert ["odd-sized name", "250000", "0"] in tshark(files["sat0"], "rsvp.path", *fields)
+    fields = ("ldp.msg.tlv.fec.pfval", "ldp.msg.tlv.fec.len")
+    rows = tshark(files["sat0"], "ldp.msg.type == 0x400", *fields)
+    fecs = {fec for a, b in rows for fec in zip(a.split(","), b.split(","), strict=True)}
+    assert {("0.0.0.0", "0"), ("203.0.113.128", "25")} <= fecs

@@ -1,0 +1,21 @@
+"""Pieces of configuration files."""
+
+import json
+
+
+def _keys(values):
+    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in values.items())
+
+
+def table(title, /, **values):
+    return f"[{title}]\n{_keys(values)}\n"
+
+
+def interface(name, **values):
+    """Speaks both protocols unless told otherwise; a satellite link if its name says so."""
+    defaults = {"name": name, "ldp": True, "rsvp": True, "satellite": name.startswith("sat")}
+    return f"[[interface]]\n{_keys(defaults | values)}\n"
+
+
+def tunnel(name="video", to="198.19.0.3", bandwidth="2Mbit/s", **values):
+    return f"[[tunnel]]\n{_keys({'name': name, 'to': to, 'bandwidth': bandwidth} | values)}\n"
