@@ -82,8 +82,13 @@ class Inbox:
 
     def _path(self, interface: int, message: Message, datagram: Datagram) -> None:
         sender, record = message.require(SenderTemplate), message.find(RecordRoute)
+        previous, routing = _neighbor(interface, message), self._lsps.routing
+        if datagram.ttl < message.send_ttl and not routing.is_on_link(
+            previous.hop.address, interface
+        ):
+            raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
         path = PathState(
-            _neighbor(interface, message),
+            previous,
             message.find(ExplicitRoute),
             message.require(LabelRequest),
             # freeRtr, further on, would drop a Path that lacks either of these.
@@ -97,7 +102,7 @@ class Inbox:
         if not path.tspec.bucket.valid:
             raise RefusalError(codes.BAD_TSPEC)
         recorded = [h.address for h in record.hops if isinstance(h, Ipv4Hop)] if record else []
-        if any(map(self._lsps.routing.is_local, [sender.head, *recorded])):
+        if any(map(routing.is_local, [sender.head, *recorded])):
             raise RefusalError(codes.ROUTING_LOOP)
         self._lsps.path_received(key, path, datagram.ttl - 1, period)
 

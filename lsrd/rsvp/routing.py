@@ -18,6 +18,9 @@ class Routing:
     def is_local(self, address: Address) -> bool:
         return address == self._router_id or address in self._rib.addresses
 
+    def is_on_link(self, address: Address, interface: int) -> bool:
+        return any(covers(own.subnet, address) for own in self._rib.interfaces[interface].addresses)
+
     def forward(self, tail: Address, route: ExplicitRoute | None, at_head: bool) -> Forward | None:
         """None if the Path ends here. Raises RefusalError if it can go nowhere."""
         hops = list(route.hops) if route else []
@@ -55,8 +58,7 @@ class Routing:
 
     def _toward(self, target: Ipv4Hop, otherwise: Problem) -> tuple[int, Address]:
         for index in self.links:  # A neighbour on a link, whichever way the routes point.
-            subnets = [own.subnet for own in self._rib.interfaces[index].addresses]
-            if any(covers(subnet, target.address) for subnet in subnets):
+            if self.is_on_link(target.address, index):
                 return index, target.address
         found = self._rib.lookup(target.address) if is_unicast(target.address) else None
         prefix, hops = found or (None, ())

@@ -25,7 +25,7 @@ class Pair:
         lab.link(self.far, "lan0", beyond, "far")
         lab.link(self.near, "lan0", beyond, "near")
         self.lsrd = Lsrd(self.near, table("ldp", **ldp or {}) + interface("eth0")).start()
-        self.frr = Frr(self.far, ["eth0"], frr_extra).start()
+        self.frr = Frr(self.far, ["eth0", "lan0"], frr_extra).start()
 
     def frr_bindings(self, column, peer=None):
         rows = self.frr.show("binding").get("bindings", [])
@@ -108,7 +108,7 @@ def test_prefixes_of_every_length_and_a_large_table(lab):
 
 
 def test_with_explicit_null_and_ordered_control_the_session_outlives_three_hold_times(lab):
-    ldp = {"keepalive_hold": "3s", "hello_hold": "3s", "control": "ordered"}
+    ldp = {"keepalive_hold": "3s", "control": "ordered"}
     pair = Pair(lab, "active", ldp, "  label local advertise explicit-null")
     pair.lsrd.expect("fib", prefix="198.19.0.5/32", action="swap", out_label=0)
     wait_for(lambda: (pair.lsrd.show("neighbors")[0]["uptime_s"] or 0) > 9, "three hold times")

@@ -43,7 +43,9 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
         file = files[name]
         faulty = f"(ldp || rsvp) && (_ws.malformed || _ws.expert.severity >= {WARNING})"
         assert tshark(file, faulty, "frame.number", "_ws.expert.message") == []
-        assert not tshark(file, f"(ldp || rsvp) && !icmp && ip.dsfield.dscp != {dscp}", "ip.src")
+        # Once the terminal has stopped, its kernel forwards the head's Paths as any other IP.
+        ours = "(ldp || rsvp.sending_ttl == ip.ttl) && !icmp"
+        assert {row[0] for row in tshark(file, ours, "ip.dsfield.dscp")} == {dscp}
         assert not tshark(file, "tcp && ldp && ip.ttl != 255", "frame.number")
         ldp |= {int(t, 0) for (ts,) in tshark(file, "ldp", "ldp.msg.type") for t in ts.split(",")}
         rsvp |= {int(kind) for (kind,) in tshark(file, "rsvp", "rsvp.msg")}

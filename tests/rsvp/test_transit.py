@@ -277,6 +277,11 @@ def test_a_moved_route_moves_the_path_at_its_next_refresh(net, node):
     assert sends == [(Type.PATH, 2), (Type.PATH_TEAR, 2), (Type.PATH, 7)]
 
 
+def test_a_path_that_crossed_a_plain_ip_router_is_refused(node):
+    (answer,) = play(node, "eth0", path(hop=Hop(to_address("198.18.7.1"), 0)), ttl=254)
+    assert problem(answer) == codes.NON_RSVP_HOP
+
+
 def test_unknown_objects_go_by_their_class_number(node):
     dropped, forwarded = UnknownObject((150, 1), b"drop"), UnknownObject((250, 1), b"keep")
     (sent,) = play(node, "eth0", path(a=dropped, b=forwarded))

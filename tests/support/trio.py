@@ -59,7 +59,7 @@ class Trio:
         return wait_for(lambda: self.seen(**match), f"the backend to see {match}")[-1]
 
 
-def metric(router, name, **labels):
+def metric(router, name, /, **labels):
     """The sum of the samples that have these labels."""
     families = text_string_to_metric_families(router.metrics())
     samples = [sample for family in families for sample in family.samples if sample.name == name]

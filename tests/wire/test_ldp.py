@@ -56,7 +56,8 @@ def test_messages_are_packed_within_the_limit_and_read_from_any_segments(count, 
     data, stream, pdus = pack_pdus(SENDER, [MAPPING.encode()] * count, limit), bytearray(), []
     for start in range(0, len(data), segment):
         stream += data[start : start + segment]
-        pdus += iter(lambda: take_pdu(stream), None)
+        while pdu := take_pdu(stream):
+            pdus.append(pdu)
     assert max(len(pdu.encode()) for pdu in pdus) <= limit
     assert sum(len(list(pdu.frames())) for pdu in pdus) == count
 

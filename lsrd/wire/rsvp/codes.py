@@ -73,6 +73,7 @@ BAD_INITIAL_SUBOBJECT = _problem(ErrorCode.ROUTING_PROBLEM, 4, "bad initial subo
 NO_ROUTE = _problem(ErrorCode.ROUTING_PROBLEM, 5, "no route toward the destination")
 UNACCEPTABLE_LABEL = _problem(ErrorCode.ROUTING_PROBLEM, 6, "unacceptable label")
 ROUTING_LOOP = _problem(ErrorCode.ROUTING_PROBLEM, 7, "routing loop")
+NON_RSVP_HOP = _problem(ErrorCode.ROUTING_PROBLEM, 8, "a router without RSVP is in the way")
 NO_LABEL = _problem(ErrorCode.ROUTING_PROBLEM, 9, "no label available")
 UNSUPPORTED_L3PID = _problem(ErrorCode.ROUTING_PROBLEM, 10, "unsupported L3PID")
 
