@@ -1,0 +1,57 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+
+# Install whichever of the named Debian packages are missing, saying so first.
+define need
+	@command -v dpkg-query >/dev/null || { echo "Not Debian: assuming that you have $(1)."; exit 0; }; \
+	missing=$$(for package in $(1); do \
+		dpkg-query -W -f='$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || printf ' %s' $$package; \
+	done); \
+	[ -z "$$missing" ] || { \
+		echo "Installing with apt-get:$$missing. $(2)"; \
+		$(SUDO) apt-get update -qq && \
+		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $$missing; }
+endef
+
+.PHONY: demo test lint bench clean lab-packages test-packages
+
+demo: lab-packages $(VENV)/installed
+	@$(BIN)/lsrd demo $(ARGS)
+
+# The tests need root, for FRR and for namespaces. They write nothing that root would then own.
+test: test-packages $(VENV)/installed-dev
+	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 HYPOTHESIS_STORAGE_DIRECTORY=/dev/null \
+		LSRD_CAPTURES="$(LSRD_CAPTURES)" $(BIN)/pytest -q -p no:cacheprovider $(ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: lab-packages $(VENV)/installed
+	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/scale.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) .hypothesis .*_cache
+
+lab-packages:
+	$(call need,iproute2 util-linux)
+
+test-packages: lab-packages
+	$(call need,frr tshark prometheus git python3-venv,Debian may also start their services.)
+
+$(BIN)/pip:
+	$(call need,$(shell $(PYTHON) -c 'import ensurepip' 2>/dev/null || echo python3-venv))
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
+	$(PIP) --editable '.[dev]'
+	@touch $@ $(VENV)/installed

@@ -1,0 +1,100 @@
+"""How real daemons bear large tables. Run it as root: `make bench`.
+
+Two lsrd routers share one veth link. Times are taken from outside, by polling the control socket
+or /metrics, so they include up to one polling period of 50 ms.
+"""
+
+import argparse
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from lsrd.lab.lab import Lab, wait_for
+from lsrd.lab.lsrd import Lsrd
+
+_LINK = '[[interface]]\nname = "eth0"\nldp = true\nrsvp = true\n'
+_SATELLITE = '[sisap]\ncapacity = "1Gbit/s"\n[sisap.options]\ndelay = "600ms"\n'
+
+
+def sample(router: Lsrd, name: str) -> float:
+    lines = [line for line in router.metrics().splitlines() if line.startswith(name)]
+    return sum(float(line.split()[-1]) for line in lines)
+
+
+def worst_lag(router: Lsrd) -> str:
+    """The lowest bound of the daemon's own histogram that holds every measurement."""
+    pattern = r'lsrd_event_loop_lag_seconds_bucket\{le="(.*)"\} (.*)'
+    buckets = re.findall(pattern, router.metrics())
+    bound = next(bound for bound, count in buckets if count == buckets[-1][1])
+    return f"at most {float(bound) * 1000:g} ms"
+
+
+def memory(router: Lsrd) -> str:
+    rollup = Path(f"/proc/{router.process.pid}/smaps_rollup").read_text()
+    return f"{int(re.findall(r'Pss: +([0-9]+)', rollup)[0]) / 1024:.0f} MiB"
+
+
+def report(what: str, figure: str) -> None:
+    print(f"  {what:52}{figure}", flush=True)
+
+
+def timed(what: str, start: Callable[[], object], done: Callable[[], bool] = lambda: True) -> None:
+    started = time.monotonic()
+    start()
+    wait_for(done, what, timeout=600)
+    report(what, f"{time.monotonic() - started:.1f} s")
+
+
+def ldp(fecs: int) -> None:
+    print(f"LDP, {fecs:,} FECs")
+    with Lab() as lab:
+        upstream, downstream, beyond = (lab.node(name) for name in ("up", "down", "beyond"))
+        lab.chain([upstream, downstream], [("eth0", "eth0")])
+        lab.link(downstream, "lan0", beyond, "lan0")
+        # Host routes from the top of 198.18.0.0/15, clear of the lab's own subnets.
+        hosts = [n for n in range(0x1FFFF, 0x2FF, -1) if n >> 8 != 0x100][:fecs]
+        routes = [f"198.{18 + (n >> 16)}.{n >> 8 & 255}.{n & 255}/32" for n in hosts]
+        upstream.ip(*(f"route add {route} via 198.18.1.2" for route in routes))
+        downstream.ip(*(f"route add {route} via 198.18.2.2" for route in routes))
+        learner, giver = Lsrd(upstream, _LINK).start(), Lsrd(downstream, _LINK)
+        wait_for(lambda: sample(learner, "lsrd_labels_in_use") >= fecs, "labels", 600)
+        timed(
+            "from a peer's start to all in the FIB",
+            giver.launch,
+            lambda: sample(learner, 'lsrd_fib_entries{table="ftn"}') >= fecs,
+        )
+        report("memory (PSS)", memory(learner))
+        timed("show bindings", lambda: learner.show("bindings"))
+        report("event-loop lag", worst_lag(learner))
+
+
+def rsvp(tunnels: int) -> None:
+    print(f"RSVP-TE, {tunnels:,} tunnels with a QID each, from a modem that takes 600 ms")
+    with Lab() as lab:
+        nodes = [lab.node(name) for name in ("terminal", "hub")]
+        lab.chain(nodes, [("eth0", "eth0")])
+        tables = f"{_SATELLITE}{_LINK}satellite = true\n"
+        terminal, hub = Lsrd(nodes[0], tables).start(), Lsrd(nodes[1], tables).start()
+        for router in (terminal, hub):
+            router.expect("interfaces", state="up")
+        tunnel = '[[tunnel]]\nname = "t{}"\nto = "198.19.0.2"\nbandwidth = "16kbit/s"\n'
+        timed(
+            "from a reload to all up",
+            lambda: terminal.reload(tables + "".join(map(tunnel.format, range(tunnels)))),
+            lambda: sample(terminal, 'lsrd_rsvp_lsps{role="head",state="up"}') == tunnels,
+        )
+        report("memory (PSS)", memory(terminal))
+        report("event-loop lag", worst_lag(terminal))
+        timed("from SIGTERM to exit, every QID closed", terminal.stop)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fecs", type=int, nargs="*", default=[10_000, 100_000])
+    parser.add_argument("--tunnels", type=int, nargs="*", default=[1_000])
+    arguments = parser.parse_args()
+    for count in arguments.fecs:
+        ldp(count)
+    for count in arguments.tunnels:
+        rsvp(count)
