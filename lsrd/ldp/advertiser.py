@@ -54,7 +54,8 @@ class Advertiser:
         if old is not None and old not in (label, IMPLICIT_NULL):
             self._retire(fec, old)
         for peer in self.peers:
-            self.offer(peer, fec)
+            if label != old or fec in peer.advertised:  # What it released stays so (A.1.4).
+                self.offer(peer, fec)
 
     def offer(self, peer: Peer, fec: Prefix) -> None:
         if fec in self.local or fec in peer.advertised:
@@ -68,17 +69,18 @@ class Advertiser:
         outstanding = peer.withdrawn.get(fec, [])
         if outstanding and (label is None or label in outstanding):
             # It answers a Withdraw, and says nothing of any Mapping that we sent after that.
-            freed = outstanding[0] if label is None else label
-            outstanding.remove(freed)
+            freed = outstanding.copy() if label is None else [label]
+            for held in freed:
+                outstanding.remove(held)
             if not outstanding:
                 del peer.withdrawn[fec]
         elif fec in peer.advertised and label in (None, peer.advertised[fec]):
-            freed = peer.advertised.pop(fec)
+            freed = [peer.advertised.pop(fec)]
         else:
             return
-        if freed in peer.owed:
-            peer.owed.remove(freed)
-            self._repay(freed)
+        for held in peer.owed.intersection(freed):
+            peer.owed.remove(held)
+            self._repay(held)
 
     def released_all(self, peer: Peer, label: int | None) -> None:
         for fec, labels in list(peer.withdrawn.items()):

@@ -32,6 +32,7 @@ from lsrd.wire.ldp.tlv import (
 )
 
 _INITIALIZATION_TIME = 15.0
+_FIRST_PRIVATE_TLV = 0x3E00  # From here on, vendors and experiments share the code points.
 _LONGEST_RETURNED_TLV = 200  # Any agreed PDU length has room for this much.
 
 
@@ -209,7 +210,7 @@ class Session:
         seen: set[int] = set()
         for tlv in message.tlvs:
             if isinstance(tlv, UnknownTlv) or (initial and isinstance(tlv, DynamicAnnouncement)):
-                if tlv.code in seen:
+                if tlv.code in seen and tlv.code < _FIRST_PRIVATE_TLV:
                     detail = f"capability {tlv.code:#06x} twice"
                     raise LdpError(StatusCode.MALFORMED_TLV_VALUE, detail, tlv.encode())
                 seen.add(tlv.code)
@@ -225,7 +226,7 @@ class Session:
     def _notified(self, message: Message) -> None:
         status = message.require(Status)
         words = describe_status(status.status_code)
-        if not status.fatal:
+        if not status.fatal and self.state is State.OPERATIONAL:
             self._context.warn_rarely("ldp", "advisory", f"{self.peer} reports: {words}")
             return
         if status.status_code == StatusCode.SHUTDOWN and self.state is not State.OPERATIONAL:

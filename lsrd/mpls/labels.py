@@ -3,7 +3,6 @@
 from lsrd.core.pool import Pool
 
 IPV4_EXPLICIT_NULL = 0
-IPV6_EXPLICIT_NULL = 2
 IMPLICIT_NULL = 3
 FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 1
@@ -14,6 +13,5 @@ def platform_label_space() -> Pool:
 
 
 def is_bindable(label: int) -> bool:
-    """Whether a neighbour may bind this label to a FEC. Other reserved values mean other things."""
-    nulls = (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL)
-    return FIRST_LABEL <= label <= LAST_LABEL or label in nulls
+    """Whether a neighbour may bind this label to an IPv4 FEC."""
+    return FIRST_LABEL <= label <= LAST_LABEL or label in (IPV4_EXPLICIT_NULL, IMPLICIT_NULL)

@@ -230,3 +230,22 @@ def test_running_out_of_labels_and_recovering(idle):
     said = peer.take()
     assert said[0].require(Status).status_code == StatusCode.LABEL_RESOURCES_AVAILABLE
     assert labels_in(said) == [("mapping", OTHER, 16)]
+
+
+def test_a_release_without_a_label_frees_all_that_were_withdrawn(node, up):
+    for gateways in (["198.18.2.2"], [], ["198.18.2.2"], []):
+        node.route(NET, *gateways)
+        up.take()
+    up.send(MessageType.LABEL_RELEASE, fec(NET))
+    assert node.router.labels.used == 0
+
+
+def test_a_released_mapping_is_not_sent_again_unasked(routed, up, down):
+    up.release(NET, 16)
+    down.map(NET, 500, UnknownTlv(0xFF00, b"abcd"))
+    assert up.take_labels() == []
+
+
+def test_ipv6_explicit_null_is_no_label_for_ipv4(routed, down):
+    down.map(NET, 2)
+    assert down.take_statuses() == [(StatusCode.MALFORMED_TLV_VALUE, True)]

@@ -267,3 +267,17 @@ def test_whatever_a_peer_says_it_can_start_afresh(messages):
     ScriptedPeer(node).establish()
     assert node.one("neighbors")["state"] == "operational"
     assert node.router.labels.used == 1
+
+
+def test_a_rejection_without_the_e_bit_is_throttled_too(net, node):
+    peer = ScriptedPeer(node, "198.19.0.2")
+    peer.keep_saying_hello()
+    peer.answer()
+    peer.send(MessageType.NOTIFICATION, Status.of(StatusCode.UNSUPPORTED_CAPABILITY))
+    net.run(14)
+    assert peer.closed and len(node.sent(Connect)) == 1
+
+
+def test_two_vendors_may_use_one_tlv_type(node, peer):
+    peer.establish(UnknownTlv(0xBE00, b"\0\0\0\x09a"), UnknownTlv(0xBE00, b"\0\0\x0a\x4cb"))
+    assert node.one("neighbors")["state"] == "operational"
