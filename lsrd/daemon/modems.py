@@ -34,6 +34,8 @@ T = TypeVar("T")
 _START_TIME = 60.0
 # A plugin's sys.exit() would otherwise pass through asyncio and end the process.
 _FAILURES = (Exception, SystemExit)
+# Only calls are ever cancelled by us. Anywhere else, it leaked from a task of the plugin's own.
+_CHORE_FAILURES = (*_FAILURES, asyncio.CancelledError)
 
 
 class Modems:
@@ -97,7 +99,7 @@ class Modems:
             backend = plugin(self._settings(interface), indicate)
             async with asyncio.timeout(_START_TIME):
                 await backend.start()
-        except _FAILURES as error:
+        except _CHORE_FAILURES as error:
             self._complain(interface, "start", error)
             if backend:
                 await self._attempt(interface, "stop", backend.stop)
@@ -136,7 +138,7 @@ class Modems:
         try:
             async with asyncio.timeout(self._router.config.sisap.timeout):
                 await action()
-        except _FAILURES as error:
+        except _CHORE_FAILURES as error:
             self._complain(interface, what, error)
 
     def _complain(self, interface: str, what: str, error: BaseException) -> None:

@@ -77,15 +77,18 @@ class _Share:
             if lsp.requested and lsp.requested != lsp.reserved and self.covers(lsp.requested):
                 self.listener.admitted(lsp, self.queue.egress)
 
-    def queue_refused(self, cause: Cause) -> None:
-        self._turn_down(_PROBLEMS.get(cause, _MODEM_TROUBLE))
+    def queue_refused(self, spec: QidSpec | None, cause: Cause) -> None:
+        # A member that asks for less than was refused gets its own try (RFC 2205, 2.5).
+        least = spec.rate_bps if spec and not self.queue.released else 0
+        self._turn_down(_PROBLEMS.get(cause, _MODEM_TROUBLE), least)
 
     def queue_preempted(self) -> None:
         self._turn_down(codes.PREEMPTED)
 
-    def _turn_down(self, problem: Problem) -> None:
+    def _turn_down(self, problem: Problem, least_bps: int = 0) -> None:
         for lsp in list(self.members):
-            if lsp in self.members and not (lsp.requested and self.covers(lsp.requested)):
+            wish = lsp.requested
+            if wish and not self.covers(wish) and round(8 * wish.flowspec.rate) >= least_bps:
                 in_place = lsp.reserved is not None and self.covers(lsp.reserved)
                 self.listener.refused(lsp, problem, in_place)
 

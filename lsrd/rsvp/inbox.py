@@ -39,6 +39,7 @@ from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
 
 _IGNORED_CLASSES = (0, 4, 7, 15)  # NULL, INTEGRITY, SCOPE, RESV_CONFIRM
 _POLICY_DATA = 14
+_LONGEST_MESSAGE = 65_000  # With what we add in passing it on, it still fits a datagram.
 _NO_ATTRIBUTE = SessionAttribute(7, 7, 0, b"unnamed")
 _SENDER_DESCRIPTOR = (SenderTemplate.CLASS, SenderTspec.CLASS, Adspec.CLASS)
 
@@ -64,6 +65,8 @@ class Inbox:
         try:
             if interface not in self._lsps.routing.links:
                 raise MalformedError("wrong_interface", "RSVP is not running on its interface")
+            if len(datagram.payload) > _LONGEST_MESSAGE:
+                raise MalformedError("too_long", f"a message of {len(datagram.payload)} octets")
             message = Message.decode(datagram.payload)
             self._context.messages["rsvp", "in", MESSAGE_NAMES.get(message.kind, "unknown")] += 1
             if message.kind not in self._handlers:
@@ -101,8 +104,7 @@ class Inbox:
         key, period = (message.require(Session), sender), _period(message)
         if not path.tspec.bucket.valid:
             raise RefusalError(codes.BAD_TSPEC)
-        recorded = [h.address for h in record.hops if isinstance(h, Ipv4Hop)] if record else []
-        if any(map(routing.is_local, [sender.head, *recorded])):
+        if routing.is_local(sender.head) or self._is_looped(record):
             raise RefusalError(codes.ROUTING_LOOP)
         self._lsps.path_received(key, path, datagram.ttl - 1, period)
 
@@ -142,15 +144,17 @@ class Inbox:
         for flow in _flows(message):
             lsp = self._lsps.table.get((session, _sender(flow.require(FilterSpec))))
             flowspec, label = flow.require(Flowspec), flow.require(Label).label
-            if not lsp or not lsp.forward or lsp.forward.hop.interface != interface:
+            if not lsp or not lsp.leads_to(neighbor):
                 problem = Problem(ErrorCode.NO_PATH_INFORMATION)
             elif not flowspec.valid:
                 problem = codes.BAD_FLOWSPEC
             elif not is_bindable(label):
                 problem = codes.UNACCEPTABLE_LABEL
+            elif self._is_looped(record := flow.find(RecordRoute)):  # RFC 3209, 4.4.4
+                self._context.drop("rsvp", "loop", f'a Resv for "{lsp.name}" came round again')
+                continue
             else:
-                record, passengers = flow.find(RecordRoute), _passengers(message)
-                resv = ResvState(neighbor, style, flowspec, label, record, passengers)
+                resv = ResvState(neighbor, style, flowspec, label, record, _passengers(message))
                 self._lsps.resv_received(lsp, resv, period)
                 continue
             self._refuse(interface, message, problem, flow)
@@ -171,6 +175,10 @@ class Inbox:
             lsp.error = error
             if lsp.requested:
                 self._lsps.outbox.resv_err(lsp, lsp.requested, error, _passengers(message))
+
+    def _is_looped(self, record: RecordRoute | None) -> bool:
+        recorded = [h.address for h in record.hops if isinstance(h, Ipv4Hop)] if record else []
+        return any(map(self._lsps.routing.is_local, recorded))
 
     def _find(self, message: Message, sender: SenderTemplate) -> Lsp:
         lsp = self._lsps.table.get((message.require(Session), sender))
@@ -222,6 +230,8 @@ def _reject_unknown(message: Message) -> None:
                 raise RefusalError(codes.SERVICE_UNSUPPORTED)
         elif item.code == (Adspec.CLASS, Adspec.C_TYPE):
             continue  # It only advises, and we can start a new one.
+        elif number == SenderTspec.CLASS and message.kind == MessageType.PATH_TEAR:
+            continue  # RFC 2205, 3.1.5
         elif number in KNOWN_CLASSES:
             raise RefusalError(Problem(ErrorCode.UNKNOWN_OBJECT_TYPE, code))
         elif number < 0x80 and number not in (*_IGNORED_CLASSES, _POLICY_DATA):

@@ -81,7 +81,7 @@ class Lsps:
     def path_received(self, key: LspKey, path: PathState, ttl: int, period: float) -> None:
         """Raises RefusalError for the caller to answer, having dropped any state."""
         lsp = self.table.get(key)
-        if lsp is None or lsp.path != path:
+        if lsp is None or lsp.path != path or not self._still_holds(lsp, ttl):
             try:
                 lsp = self._set_path(key, path, None, ttl)
             except RefusalError:
@@ -105,6 +105,10 @@ class Lsps:
         self._unindex(lsp)
         lsp.path_timers.refresh.cancel()
         lsp.path_timers.expiry.cancel()
+
+    def _still_holds(self, lsp: Lsp, ttl: int) -> bool:
+        """What an unchanged Path must be checked for again."""
+        return ttl >= 1 if lsp.forward else self.routing.is_local(lsp.session.tail)
 
     def _set_path(self, key: LspKey, path: PathState, head: Head | None, ttl: int) -> Lsp:
         forward = self.routing.forward(key[0].tail, path.route, at_head=head is not None)
@@ -144,6 +148,7 @@ class Lsps:
         if (lsp.forward and lsp.forward.hop) != (forward and forward.hop):
             self.outbox.path_tear(lsp)
             self.unreserve(lsp, "its next hop changed")
+            lsp.former_gateway = lsp.forward.hop.gateway if lsp.forward else None
         lsp.forward = forward
         for interface in lsp.interfaces:
             self._by_interface[interface][lsp] = None

@@ -9,6 +9,7 @@ from msgspec import Struct
 from lsrd.core.agenda import Timer
 from lsrd.mpls.fib import Egress
 from lsrd.mpls.rib import NextHop
+from lsrd.wire.address import Address
 from lsrd.wire.rsvp.base import RsvpObject
 from lsrd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from lsrd.wire.rsvp.objects import (
@@ -94,6 +95,7 @@ class Lsp:
     """Of the Paths that we send."""
     forward: Forward | None = None
     """None at the tail."""
+    former_gateway: Address | None = None
     requested: ResvState | None = None
     """What the next hop asked for last."""
     reserved: ResvState | None = None
@@ -113,6 +115,13 @@ class Lsp:
     @property
     def name(self) -> str:
         return self.path.attribute.name.rstrip(b"\0").decode(errors="replace")
+
+    def leads_to(self, neighbor: Neighbor) -> bool:
+        """A next hop may answer from any of its addresses, so only a former one is ruled out."""
+        hop, address = self.forward and self.forward.hop, neighbor.hop.address
+        if not hop or hop.interface != neighbor.interface:
+            return False
+        return address == hop.gateway or address != self.former_gateway
 
     @property
     def role(self) -> str:

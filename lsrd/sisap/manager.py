@@ -69,7 +69,8 @@ class QidManager:
             port.carried_out_late(call.request.qid)
 
     def indication(self, interface: str, indication: Indication) -> None:
-        self.indications[interface, _INDICATION_NAMES[type(indication)]] += 1
+        name = next(n for kind, n in _INDICATION_NAMES.items() if isinstance(indication, kind))
+        self.indications[interface, name] += 1
         if port := self.ports.get(interface):
             port.indication(indication)
 

@@ -69,7 +69,7 @@ class Owner(Protocol):
     def queue_answered(self) -> None:
         """The modem has answered: `assured_bps` may have changed."""
 
-    def queue_refused(self, cause: Cause) -> None:
+    def queue_refused(self, spec: QidSpec | None, cause: Cause) -> None:
         """What was granted before stays, unless the queue is now `released`."""
 
     def queue_preempted(self) -> None: ...
@@ -222,6 +222,8 @@ class Queue:
         else:
             if cause in _DOUBTFUL:
                 self._set_holds(Holds.MAYBE)
+            elif cause is Cause.UNKNOWN_DESTINATION and self.egress.hop.gateway is not None:
+                self._port.resolver.cache.pop(self.egress.hop.gateway, None)
             self._failed(request.qidspec, cause)
         self._port.confirmed(self, cause)
 
@@ -240,13 +242,13 @@ class Queue:
     def _failed(self, spec: QidSpec | None, cause: Cause) -> None:
         if self.released or spec != self.wanted:
             self.step()
-        elif self.owner is None:
+        elif self.owner is None or (cause in _DOUBTFUL and self._shrinking()):
             self._timer.start(self._backoff.next())
         elif self.granted is not None and spec != self.granted:
-            self._tell(lambda owner: owner.queue_refused(cause))
+            self._tell(lambda owner: owner.queue_refused(spec, cause))
             self.want(self.granted)
         elif self.granted is None or self.holds is Holds.NO or self._lapsed():
-            self._tell(lambda owner: owner.queue_refused(cause))
+            self._tell(lambda owner: owner.queue_refused(spec, cause))
             self._give_up()
         else:  # A renewal, with some of the lease left in which to try again.
             self._timer.start(self._backoff.next())
@@ -266,6 +268,13 @@ class Queue:
         self.wanted, self.released = None, True
         self._set_granted(None)
         self.step()
+
+    def _shrinking(self) -> bool:
+        """The owner already makes do with less, and will not ask again."""
+        wanted, granted = self.wanted, self.granted
+        return (
+            bool(wanted and granted and wanted.rate_bps < granted.rate_bps) and not self._lapsed()
+        )
 
     def _lapsed(self) -> bool:
         return self._port.context.now >= self._expires

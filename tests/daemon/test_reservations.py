@@ -143,3 +143,12 @@ def test_the_metrics_pass_promtool_and_tell_the_truth(trio):
     assert metric(terminal, "lsrd_rsvp_lsps", role="transit", state="up") == 1
     assert metric(trio.head, "lsrd_rsvp_tunnel_up", name='say "hi" \\ [b]') == 1
     wait_for(lambda: metric(terminal, "lsrd_event_loop_lag_seconds_count"), "a measure of lag")
+
+
+def test_a_backend_that_stops_badly_can_start_again(lab):
+    trio = Trio(lab).start()
+    trio.terminal.expect("qids", role="ip")
+    trio.terminal.reload(trio.terminal_tables().replace('"sat0"', '"sat1"'))
+    wait_for(lambda: "failed in stop" in trio.terminal.log.read_text(), "the backend to stop")
+    trio.terminal.reload(trio.terminal_tables())
+    assert trio.terminal.expect("qids", role="ip")["interface"] == "sat0"

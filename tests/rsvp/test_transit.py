@@ -362,3 +362,52 @@ def test_damaged_messages_leak_nothing(messages):
     node.net.run(5)
     assert (node.router.labels.used, node.modem.books.queues) == (0, {})
     assert node.router.context.next_deadline() is None
+
+
+def test_a_late_resv_from_the_former_next_hop_does_not_set_the_label(reserved):
+    play(reserved, "eth0", path(route=route("198.18.1.2", "198.18.2.7", "198.19.0.3")))
+    play(reserved, "sat0", resv(hop=Hop(to_address("198.18.2.7"), 0), label=Label(7000)), wait=1)
+    play(reserved, "sat0", resv(), wait=1)
+    assert reserved.one("fib")["out_label"] == 7000
+
+
+@pytest.mark.parametrize("ttl", [0, 1])
+def test_a_refresh_with_no_ttl_left_ends_the_lsp(reserved, ttl):
+    play(reserved, "eth0", path(), ttl=ttl, wait=1)
+    assert not reserved.show("lsps") and not reserved.modem.rates()
+
+
+def test_a_path_too_long_to_pass_on_leaves_no_state(node):
+    play(node, "eth0", path(route=None, adspec=None, load=UnknownObject((250, 1), bytes(65_400))))
+    assert not node.show("lsps") and node.router.context.drops["rsvp", "too_long"] == 1
+
+
+def test_a_tail_that_loses_its_address_passes_the_path_on(node):
+    node.attach("service", "192.0.2.1", length=32)
+    message = path(session=Session(to_address("192.0.2.1"), 1, HEAD), route=route("198.18.1.2"))
+    play(node, "eth0", message)
+    node.change_interface("service", addresses=())
+    node.route("192.0.2.1/32", "198.18.2.2")
+    play(node, "eth0", message)
+    assert node.one("lsps")["role"] == "transit"
+
+
+def test_a_sender_that_fits_is_not_refused_with_a_larger_one(net, reserved):
+    for lsp_id, mbit in ((2, 20), (3, 3)):
+        play(reserved, "eth0", path(lsp_id, mbit))
+        play(reserved, "sat0", resv(lsp_id, mbit))
+    net.run(3)
+    assert [row["state"] for row in reserved.show("lsps")] == ["up", "pending", "up"]
+    assert reserved.modem.rates() == [3_000_000]
+
+
+def test_a_resv_that_has_been_here_before_is_dropped(node):
+    play(node, "eth0", path())
+    looped = resv(record=RecordRoute((Ipv4Hop(to_address("198.18.2.1")),)))
+    assert not play(node, "sat0", looped, wait=1)
+
+
+def test_a_path_tear_needs_no_readable_tspec(reserved):
+    tspec = UnknownObject((12, 2), bytes.fromhex("00000002 06000001 80000000"))
+    play(reserved, "eth0", path(kind=Type.PATH_TEAR, tspec=tspec))
+    assert not reserved.show("lsps")

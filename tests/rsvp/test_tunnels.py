@@ -266,3 +266,20 @@ def test_any_history_converges_on_the_wanted_queues(events):
     assert trio.terminal.one("interfaces", name="sat0")["reserved_bps"] == modem.books.booked_bps
     assert modem.rates("signalling") == [64_000]
     assert trio.terminal.router.labels.used == 2
+
+
+@pytest.mark.parametrize("fault", [Cause.BACKEND_ERROR, "lost", "unanswered"])
+def test_a_shrink_that_fails_is_tried_again(trio, fault):
+    trio.signal(tunnel(bandwidth="8Mbit/s"))
+    trio.terminal.modem.faults = [fault]
+    trio.signal(tunnel(bandwidth="1Mbit/s"), wait=100)
+    assert trio.terminal.modem.rates() == [1_000_000]
+
+
+def test_a_bsm_id_that_the_modem_disowns_is_resolved_again(trio):
+    trio.signal(tunnel())
+    results = trio.terminal.router.qids.calls.results
+    before = results["sat0", "resolve", "success"]
+    trio.terminal.modem.faults = [Cause.UNKNOWN_DESTINATION]
+    trio.signal(tunnel(), tunnel("second"), wait=20)
+    assert results["sat0", "resolve", "success"] == before + 1

@@ -25,7 +25,7 @@ class Reservation:
     def queue_answered(self):
         pass
 
-    def queue_refused(self, cause):
+    def queue_refused(self, spec, cause):
         self.news.append(cause)
 
     def queue_preempted(self):

@@ -20,6 +20,10 @@ class ProbeBackend(SimBackend):
             raise OSError("the modem is unplugged")
         await super().start()
 
+    async def stop(self):
+        await super().stop()
+        await self._lease_checker  # A common slip: this raises CancelledError.
+
     async def reconfigure(self, settings):
         await super().reconfigure(settings)
         match settings.options.get("mischief"):
