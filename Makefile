@@ -3,6 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+BUILT_FROM := pyproject.toml hatch_build.py lsrd/forwarding/switch.c
 
 # Install whichever of the named Debian packages are missing, saying so first.
 define need
@@ -32,26 +33,28 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: lab-packages $(VENV)/installed
-	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/scale.py $(ARGS)
+bench: bench-scale bench-rate bench-cut
+
+bench-%: lab-packages $(VENV)/installed
+	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/$*.py $(ARGS)
 
 clean:
-	rm -rf $(VENV) .hypothesis .*_cache
+	rm -rf $(VENV) .hypothesis .*_cache lsrd/forwarding/*.bpf.o
 
 lab-packages:
 	$(call need,iproute2 util-linux)
 
 test-packages: lab-packages
-	$(call need,frr tshark prometheus git python3-venv,Debian may also start their services.)
+	$(call need,frr tshark prometheus clang libbpf1 iputils-ping traceroute git python3-venv,Debian may also start their services.)
 
 $(BIN)/pip:
 	$(call need,$(shell $(PYTHON) -c 'import ensurepip' 2>/dev/null || echo python3-venv))
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml | $(BIN)/pip
+$(VENV)/installed: $(BUILT_FROM) | $(BIN)/pip
 	$(PIP) --editable .
 	@touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
+$(VENV)/installed-dev: $(BUILT_FROM) | $(BIN)/pip
 	$(PIP) --editable '.[dev]'
 	@touch $@ $(VENV)/installed

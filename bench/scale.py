@@ -1,4 +1,4 @@
-"""How real daemons bear large tables. Run it as root: `make bench`.
+"""How real daemons bear large tables. `make bench-scale` runs it.
 
 Two lsrd routers share one veth link. Times are taken from outside, by polling the control socket
 or /metrics, so they include up to one polling period of 50 ms.
@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from measure import host_routes, report, sample, worst_lag
+
 from lsrd.lab.lab import Lab, wait_for
 from lsrd.lab.lsrd import Lsrd
 
@@ -17,26 +19,9 @@ _LINK = '[[interface]]\nname = "eth0"\nldp = true\nrsvp = true\n'
 _SATELLITE = '[sisap]\ncapacity = "1Gbit/s"\n[sisap.options]\ndelay = "600ms"\n'
 
 
-def sample(router: Lsrd, name: str) -> float:
-    lines = [line for line in router.metrics().splitlines() if line.startswith(name)]
-    return sum(float(line.split()[-1]) for line in lines)
-
-
-def worst_lag(router: Lsrd) -> str:
-    """The lowest bound of the daemon's own histogram that holds every measurement."""
-    pattern = r'lsrd_event_loop_lag_seconds_bucket\{le="(.*)"\} (.*)'
-    buckets = re.findall(pattern, router.metrics())
-    bound = next(bound for bound, count in buckets if count == buckets[-1][1])
-    return f"at most {float(bound) * 1000:g} ms"
-
-
 def memory(router: Lsrd) -> str:
     rollup = Path(f"/proc/{router.process.pid}/smaps_rollup").read_text()
     return f"{int(re.findall(r'Pss: +([0-9]+)', rollup)[0]) / 1024:.0f} MiB"
-
-
-def report(what: str, figure: str) -> None:
-    print(f"  {what:52}{figure}", flush=True)
 
 
 def timed(what: str, start: Callable[[], object], done: Callable[[], bool] = lambda: True) -> None:
@@ -52,11 +37,8 @@ def ldp(fecs: int) -> None:
         upstream, downstream, beyond = (lab.node(name) for name in ("up", "down", "beyond"))
         lab.chain([upstream, downstream], [("eth0", "eth0")])
         lab.link(downstream, "lan0", beyond, "lan0")
-        # Host routes from the top of 198.18.0.0/15, clear of the lab's own subnets.
-        hosts = [n for n in range(0x1FFFF, 0x2FF, -1) if n >> 8 != 0x100][:fecs]
-        routes = [f"198.{18 + (n >> 16)}.{n >> 8 & 255}.{n & 255}/32" for n in hosts]
-        upstream.ip(*(f"route add {route} via 198.18.1.2" for route in routes))
-        downstream.ip(*(f"route add {route} via 198.18.2.2" for route in routes))
+        upstream.route(host_routes(fecs), "198.18.1.2")
+        downstream.route(host_routes(fecs), "198.18.2.2")
         learner, giver = Lsrd(upstream, _LINK).start(), Lsrd(downstream, _LINK)
         wait_for(lambda: sample(learner, "lsrd_labels_in_use") >= fecs, "labels", 600)
         timed(

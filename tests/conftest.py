@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "lab" in item.fixturenames:
+        if any("lab" in name.split("_") for name in item.fixturenames):
             item.add_marker("lab")
 
 
@@ -30,8 +30,7 @@ def net():
     return Network()
 
 
-@pytest.fixture
-def lab():
+def run_lab():
     """Routers in namespaces. No daemon may have met an internal error by the end."""
     if os.geteuid():
         pytest.fail('this test needs root; `-m "not lab"` leaves such tests out')
@@ -41,6 +40,21 @@ def lab():
         for path, text in logs.items():
             print(f"--- {path.relative_to(lab.folder)}\n{text[-6000:]}")
     assert not [path for path, text in logs.items() if "Traceback" in text]
+
+
+@pytest.fixture
+def lab():
+    yield from run_lab()
+
+
+@pytest.fixture(scope="module")
+def shared_lab():
+    yield from run_lab()
+
+
+@pytest.fixture(params=["ebpf", "userspace"])
+def engine(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")

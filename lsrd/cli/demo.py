@@ -1,4 +1,4 @@
-"""`lsrd demo`: four real routers, and what their own tables say as a tunnel comes and goes."""
+"""`lsrd demo`: four real routers, and what they say as a tunnel comes and goes and a link fails."""
 
 import signal
 import sys
@@ -7,24 +7,34 @@ import time
 from rich.console import Console
 
 from lsrd.cli.render import render_table
+from lsrd.lab.cable import Cable
+from lsrd.lab.figure import BACKUP_METRIC
 from lsrd.lab.frr import Frr, why_no_frr
 from lsrd.lab.lab import Lab, gain_privilege, in_user_namespace, wait_for
 from lsrd.lab.lsrd import Lsrd, Row
+from lsrd.lab.pinger import Pinger
 
 _CAPACITY = "10Mbit/s"
 _SHOWN_METRICS = (
     "lsrd_qid_rate_bps",
     "lsrd_ldp_neighbor_up",
+    "lsrd_es_lsp_fallback_packets_total",
     'lsrd_sisap_primitives_total{interface="sat0",primitive="open"',
     'lsrd_sisap_primitives_total{interface="sat0",primitive="modify"',
     'lsrd_sisap_primitives_total{interface="sat0",primitive="close"',
 )
+_PINGS_A_SECOND = 20
+_PINGS_A_LINE = 30
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def _interface(name: str) -> str:
     satellite = "satellite = true\n" if name.startswith("sat") else ""
     return f'[[interface]]\nname = "{name}"\nldp = true\nrsvp = true\n{satellite}\n'
+
+
+def _economy(router_id: str) -> str:
+    return f'[ldp]\neconomy = ["{router_id}/32"]\n\n'
 
 
 def _tunnel(name: str, to: str, bandwidth: str) -> str:
@@ -68,18 +78,32 @@ class _Demo:
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._started = time.monotonic()
         self._no_frr = no_frr
-        nodes = [lab.node(name) for name in ("west", "terminal", "hub", "east")]
-        lab.chain(nodes, [("eth0", "eth0"), ("sat0", "sat0"), ("eth0", "eth0")])
+        names = ("west", "terminal", "hub", "east", "backup")
+        west, terminal, hub, east, backup = map(lab.node, names)
+        western, eastern = (west, terminal), (hub, east)
+        lab.chain(western, [("eth0", "eth0")])
+        self._satellite = Cable(terminal, "sat0", hub, "sat0")
+        lab.chain(eastern, [("eth0", "eth0")])
+        west.route(eastern, "198.18.1.2")
+        east.route(western, "198.18.3.1")
+        for node, own, far, across in ((terminal, western, eastern, 1), (hub, eastern, western, 0)):
+            node.route(far, self._satellite.addresses[across])
+            near, gateway = lab.link(node, "wan0", backup, node.name)
+            node.route(far, gateway, BACKUP_METRIC)
+            backup.route(own, near)
         modem = f'[sisap]\ncapacity = "{_CAPACITY}"\n\n[sisap.options]\ndelay = "300ms"\n\n'
-        self.west = Lsrd(nodes[0], _interface("eth0"))
-        self.terminal = Lsrd(nodes[1], modem + _interface("eth0") + _interface("sat0"))
-        self.hub = Lsrd(nodes[2], modem + _interface("eth0") + _interface("sat0"))
-        self.east = Lsrd(nodes[3], _interface("eth0")) if no_frr else Frr(nodes[3], ["eth0"])
+        both = modem + _interface("eth0") + _interface("sat0")
+        self._west_tables = _economy(east.router_id) + _interface("eth0")
+        self.west = Lsrd(west, self._west_tables)
+        self.terminal = Lsrd(terminal, both)
+        self.hub = Lsrd(hub, _economy(west.router_id) + both)
+        self.east = Lsrd(east, _interface("eth0")) if no_frr else Frr(east, ["eth0"])
 
     def play(self) -> None:
         self._start()
         self._labels()
         self._reservations()
+        self._fallback()
         self._say("The terminal counted all this for Prometheus. From its /metrics:")
         lines = self.terminal.metrics().splitlines()
         self._quote("\n".join(line for line in lines if line.startswith(_SHOWN_METRICS)))
@@ -101,8 +125,9 @@ class _Demo:
         east = f"lsrd too ({self._no_frr})" if self._no_frr else "FRR"
         self._say(f"Four routers, each in a network namespace. Three run lsrd; east runs {east}.")
         self._quote(
+            "198.19.0.1      198.19.0.2                          198.19.0.3     198.19.0.4\n"
             f"west ---------- terminal ~~ satellite, {_CAPACITY} ~~ hub ---------- east\n"
-            "198.19.0.1      198.19.0.2                          198.19.0.3     198.19.0.4"
+            "                    `------- a plain IP router -------'"
         )
         routers = (self.west, self.terminal, self.hub, self.east)
         for router in routers:
@@ -156,8 +181,43 @@ class _Demo:
         self._say("Both are removed, and the terminal closes the QID. What is left:")
         self._table("qids", self.terminal.show("qids"))
 
+    def _fallback(self) -> None:
+        (engine,) = self.terminal.show("forwarding")
+        far = f"{self.east.node.router_id}/32"
+        if engine["engine"] == "none":
+            self._say(f"No packet can follow the labels here, as {engine['reason']}.")
+            return
+        self._say(
+            f"West pings east over an economy LSP, switched by the {engine['engine']} engine."
+        )
+        pinger = Pinger(self.west.node, self.east.node.router_id, _PINGS_A_SECOND)
+        self._follow(pinger, 0)
+
+        self._say("The satellite link is cut. Its two ends block the LSP, and fall back to IP.")
+        self._satellite.cut()
+        self._follow(pinger, _PINGS_A_LINE)
+        self.terminal.expect("es-lsps", prefix=far, state="blocked")
+        self._table("es-lsps", self.terminal.show("es-lsps"))
+
+        self._say("The link is mended. Once the session and the mapping are back, so are labels.")
+        self._satellite.repair()
+        self._follow(pinger, 2 * _PINGS_A_LINE)
+        self.terminal.expect("es-lsps", prefix=far, state="unblocked")
+        self._table("fib", self.terminal.show("fib", table="ilm", prefix=far))
+        pinger.stop()
+        self._say(f"{pinger.lost} of {pinger.sent} pings were lost, and west's LSP never changed.")
+
+    def _follow(self, pinger: Pinger, first: int) -> None:
+        """Print each ping's fate as it becomes known: ! for a reply, and . for none."""
+        print("    ping ", end="")
+        for number in range(first, first + _PINGS_A_LINE):
+            while number not in pinger.answered and pinger.sent < number + _PINGS_A_SECOND // 2:
+                time.sleep(0.005)
+            print("!" if number in pinger.answered else ".", end="", flush=True)
+        print("\n")
+
     def _signal(self, tunnels: str) -> None:
-        self.west.reload(_interface("eth0") + tunnels)
+        self.west.reload(self._west_tables + tunnels)
 
     def _say(self, text: str) -> None:
         self._console.print(f"[{time.monotonic() - self._started:4.1f} s] {text}", style="bold")

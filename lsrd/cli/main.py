@@ -98,7 +98,8 @@ def show(
     table: Annotated[
         str,
         typer.Argument(
-            metavar="TABLE", help="neighbors, bindings, fib, lsps, qids, interfaces or routes."
+            metavar="TABLE",
+            help="neighbors, bindings, es-lsps, lsps, qids, fib, forwarding, interfaces or routes.",
         ),
     ],
     as_json: Annotated[bool, typer.Option("--json", help="One JSON array of objects.")] = False,

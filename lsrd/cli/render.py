@@ -8,9 +8,11 @@ from lsrd.daemon.logs import printable
 _COLUMNS = {
     "neighbors": "lsr_id state role transport_address interfaces uptime_s error",
     "bindings": "prefix peer local_label remote_label in_use",
-    "fib": "table prefix lsp in_label action out_label interface next_hop bsm_id qid",
+    "es-lsps": "prefix state role cause peer interface blocked_s detour fallback_packets",
+    "fib": "table prefix source dscp lsp source_bsm_id in_label action out_label inner_labels"
+    " interface next_hop bsm_id qid packets",
     "lsps": "name role state from to bandwidth_bps in_label out_label qid error",
-    "qids": "qid interface role owner destination rate_bps lease_s",
+    "qids": "qid interface role owner destination rate_bps lease_s forwarded_packets",
 }
 _LABEL_NAMES = {0: "exp-null", 2: "exp-null", 3: "imp-null"}
 
@@ -19,7 +21,7 @@ def render_table(table: str, rows: Sequence[Mapping[str, object]]) -> str:
     if not rows:
         return f"no {table}" if table != "fib" else "no forwarding entries"
     keys = _COLUMNS.get(table, "").split() or list(rows[0])
-    keys = [key for key in keys if any(row.get(key) is not None for row in rows)]
+    keys = [key for key in keys if any(row.get(key) not in (None, []) for row in rows)]
     lines = [[key.removesuffix("_bps").removesuffix("_s").upper() for key in keys]]
     lines += [[_cell(key, row.get(key)) for key in keys] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -31,6 +33,8 @@ def _cell(key: str, value: object) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ",".join(f"{name}={count}" for name, count in value.items() if count) or "-"
     if isinstance(value, list):
         return printable(",".join(map(str, value)))
     if isinstance(value, int) and key.endswith("_bps"):

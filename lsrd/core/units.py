@@ -1,4 +1,4 @@
-"""Rates and durations as people write them."""
+"""Rates, durations and DSCPs as people write them."""
 
 import difflib
 import re
@@ -14,6 +14,12 @@ _RATE_UNITS = {
     if prefix + suffix
 }
 _DURATION_UNITS = {"": 1000, "ms": 1, "s": 1000, "sec": 1000, "min": 60_000, "h": 3_600_000}
+_DSCP_NAMES = {
+    "be": 0,
+    "ef": 46,
+    **{f"cs{n}": 8 * n for n in range(8)},
+    **{f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)},
+}
 _HIGHEST_RATE = 10**13
 _LONGEST_DURATION = 86_400
 
@@ -24,6 +30,10 @@ class Rate(int):
 
 class Duration(float):
     """Seconds."""
+
+
+class Dscp(int):
+    """A Differentiated Services code point."""
 
 
 def suggest(word: str, valid: Iterable[str], fallback: str | None = None) -> str:
@@ -67,6 +77,17 @@ def parse_duration(value: object) -> float:
     if seconds > _LONGEST_DURATION:
         raise ValueError(f'"{value}" is longer than a day')
     return seconds
+
+
+def parse_dscp(value: object) -> int:
+    """From a number, or a name such as "EF" or "af41". Raises ValueError with the cause."""
+    word = str(value).strip().lower()
+    if re.fullmatch("[0-9]{1,2}", word) and int(word) < 64:
+        return int(word)
+    if word not in _DSCP_NAMES:
+        hint = suggest(word, _DSCP_NAMES, 'write 0 to 63, or a name such as "ef" or "af41"')
+        raise ValueError(f'"{value}" is not a DSCP; {hint}')
+    return _DSCP_NAMES[word]
 
 
 def format_rate(bits_per_second: int) -> str:

@@ -9,11 +9,12 @@ from typing import Literal
 from msgspec import Struct, field
 
 from lsrd.core.units import format_rate
+from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import LdpSettings
 from lsrd.rsvp.settings import RsvpSettings, TunnelSettings
 from lsrd.rsvp.speaker import MOST_TUNNELS
 from lsrd.sisap.settings import SisapSettings
-from lsrd.wire.address import is_unicast, to_address
+from lsrd.wire.address import format_prefix, is_unicast, to_address
 
 DEFAULT_SOCKET = "/run/lsrd/lsrd.sock"
 
@@ -57,14 +58,6 @@ class LogSettings(Struct, frozen=True):
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
-class ForwardingSettings(Struct, frozen=True):
-    engine: Literal["auto", "ebpf", "userspace", "none"] = "auto"
-
-    def __post_init__(self) -> None:
-        if self.engine not in ("auto", "none"):
-            raise ValueError(f'engine: this version lacks "{self.engine}"; use "auto" or "none"')
-
-
 class InterfaceSettings(Struct, frozen=True):
     name: str
     ldp: bool = False
@@ -95,7 +88,7 @@ class Config(Struct, frozen=True):
         if not self.interfaces:
             raise ValueError("interface: there must be at least one [[interface]] table")
         _require_unique("interface.name", (interface.name for interface in self.interfaces))
-        if self.sisap.signalling_rate > self.sisap.capacity:
+        if 0 < self.sisap.capacity < self.sisap.signalling_rate:  # Zero is an outage.
             rate = format_rate(self.sisap.signalling_rate)
             raise ValueError(f"sisap.capacity: has no room for the signalling_rate of {rate}")
         if self.tunnels:
@@ -107,7 +100,12 @@ class Config(Struct, frozen=True):
         if len(self.tunnels) > MOST_TUNNELS:
             raise ValueError(f"tunnel: there can be at most {MOST_TUNNELS}")
         _require_unique("tunnel.name", (tunnel.name for tunnel in self.tunnels))
-        _require_unique("tunnel.prefixes", (p for t in self.tunnels for p in t.prefixes))
+        for (prefix, _), count in Counter(f for t in self.tunnels for f in t.fecs).items():
+            if count > 1:
+                raise ValueError(
+                    f'tunnel.prefixes: "{format_prefix(prefix)}" is given more than once,'
+                    " with no sources or dscp to tell its packets apart"
+                )
         for number, tunnel in enumerate(self.tunnels):
             _require_unicast(f"tunnel[{number}].to", tunnel.to)
             for hop in tunnel.path:
@@ -120,6 +118,8 @@ class Config(Struct, frozen=True):
         fixed = {
             "router_id": (self.router_id, new.router_id),
             "control.socket": (self.control.socket, new.control.socket),
+            "forwarding.engine": (self.forwarding.engine, new.forwarding.engine),
+            "forwarding.entries": (self.forwarding.entries, new.forwarding.entries),
             "sisap.backend": (self.sisap.backend, new.sisap.backend),
         }
         return next((key for key, (old, changed) in fixed.items() if old != changed), None)

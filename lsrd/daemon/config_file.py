@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from lsrd.core.units import Duration, Rate, parse_duration, parse_rate, suggest
+from lsrd.core.units import Dscp, Duration, Rate, parse_dscp, parse_duration, parse_rate, suggest
 from lsrd.daemon.config import Config, ConfigError
 from lsrd.daemon.plugins import load_backend
 
@@ -116,6 +116,7 @@ def _network(value: object) -> IPv4Network:
 _CONVERTERS: dict[type, Callable[[object], object]] = {
     Rate: lambda value: Rate(parse_rate(value)),
     Duration: lambda value: Duration(parse_duration(value)),
+    Dscp: lambda value: Dscp(parse_dscp(value)),
     IPv4Address: _address,
     IPv4Network: _network,
 }

@@ -16,6 +16,7 @@ from lsrd.daemon.config import Config, ConfigError
 from lsrd.daemon.config_file import load_config
 from lsrd.daemon.control import ControlServer
 from lsrd.daemon.driver import Driver
+from lsrd.daemon.forwarding import Forwarding
 from lsrd.daemon.http import MetricsServer
 from lsrd.daemon.logs import start_logging
 from lsrd.daemon.metrics import Metrics
@@ -65,6 +66,7 @@ class Daemon:
         self._kernel = KernelWatcher(self._router.rib, self._driver.turn)
         self._network = Network(self._router, self._driver)
         self._modems = Modems(self._router, self._driver)
+        self._forwarding = Forwarding(self._router, self._driver)
         self._metrics = Metrics(self._router, self._driver, self._kernel)
         self._metrics_server = MetricsServer(self._metrics.render)
         self._control = ControlServer(self._router, self._driver, self._reload)
@@ -80,6 +82,8 @@ class Daemon:
         try:
             self._control.bind()
             await self._acquire(config)
+            logging.getLogger().setLevel(config.log.level.upper())
+            self._forwarding.start()
             with explained("read the kernel's routes"):
                 await self._kernel.resync()
             self._apply(config)
@@ -93,6 +97,7 @@ class Daemon:
                     task.cancel()
             await self._shut_down()
         finally:
+            self._forwarding.stop()
             self._control.close()
             self._metrics_server.close()
 
@@ -114,10 +119,6 @@ class Daemon:
         if (old.sisap.capacity, old.sisap.options) != (config.sisap.capacity, config.sisap.options):
             self._modems.reconfigure()
         self._network.warn_of_host(config)
-        if config.forwarding.engine == "auto":
-            log.info("forwarding: none; this version signals LSPs but does not switch packets")
-        if config.ldp.economy:
-            log.warning("ldp.economy has no effect: this version has no ES-LSPs")
 
     async def _reload(self) -> None:
         async with self._reloading:
@@ -147,6 +148,7 @@ class Daemon:
         async with self._reloading:
             with self._driver.turn():
                 self._router.shut_down()
+            self._forwarding.stop()
         # Time for a call that is under way, the close after it, and the signalling QID's close.
         deadline = time.monotonic() + 3 * self._router.config.sisap.timeout
         while self._router.qids.ports or not (self._modems.idle and self._network.idle):

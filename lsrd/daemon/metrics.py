@@ -22,9 +22,13 @@ from prometheus_client.process_collector import ProcessCollector
 
 from lsrd.core.agenda import SLICE
 from lsrd.core.histogram import BOUNDS, Histogram
-from lsrd.daemon import tables
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.router import RUNNING, Router
+from lsrd.daemon.tables.ldp import es_blocks
+from lsrd.daemon.tables.rsvp import lsp_state
+from lsrd.daemon.tables.sisap import qids
+from lsrd.forwarding.model import FORWARDED, Outcome
+from lsrd.ldp.economy.states import Cause
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.sisap.queue import Holds
 from lsrd.wire.address import format_address
@@ -38,6 +42,8 @@ _QID_COLUMNS = {
     "lease_s": ("lsrd_qid_lease_seconds", "The lease time; 0 for hard state."),
     "queued_octets": ("lsrd_qid_queued_bytes", "QidQOctetsLen, as the backend reports it."),
     "sent_octets": ("lsrd_qid_sent_bytes_total", "QidOctetsCounter, as the backend reports it."),
+    "forwarded_packets": ("lsrd_qid_forwarded_packets_total", "LSPs' packets sent toward it."),
+    "forwarded_octets": ("lsrd_qid_forwarded_bytes_total", "Their size, labels included."),
 }
 
 
@@ -85,13 +91,15 @@ class Metrics:
         self._sisap(snapshot)
         self._ldp(snapshot)
         await self._rsvp(snapshot)
+        await self._economy(snapshot)
+        self._forwarding(snapshot)
         self._daemon(snapshot)
         snapshot.families += self._process.collect()
         return await asyncio.to_thread(generate_latest, snapshot)
 
     async def _qids(self, out: _Snapshot) -> None:
         families = {key: out.family(*about, _QID_LABELS) for key, about in _QID_COLUMNS.items()}
-        async for row in _in_slices(tables.qids(self._router)):
+        async for row in _in_slices(qids(self._router)):
             labels = [str(row[label]) for label in _QID_LABELS]
             for key, family in families.items():
                 if isinstance(value := row[key], int):
@@ -160,13 +168,65 @@ class Metrics:
         counts = Counter(dict.fromkeys(_LSP_STATES, 0))
         up = out.family("lsrd_rsvp_tunnel_up", "Whether a configured tunnel is up.", ["name"])
         async for name, tunnel in _in_slices(list(rsvp.tunnels.items())):
-            state = tables.lsp_state(tunnel.lsp)
+            state = lsp_state(tunnel.lsp)
             up.add_metric([name], state == "up")
             counts["head", state] += 1
         async for lsp in _in_slices(list(rsvp.lsps.table.values())):
             if not lsp.head:
-                counts[lsp.role, tables.lsp_state(lsp)] += 1
+                counts[lsp.role, lsp_state(lsp)] += 1
         out.add("lsrd_rsvp_lsps", "RSVP-TE LSPs.", "role state", counts)
+
+    async def _economy(self, out: _Snapshot) -> None:
+        router = self._router
+        economy = router.ldp.distribution.economy
+        counts = Counter({("unblocked", ""): 0} | {("blocked", c.value): 0 for c in Cause})
+        oldest = now = router.context.now
+        async for lsp, entry in _in_slices(es_blocks(router)):
+            since, cause = (entry.since, entry.cause) if entry else (lsp.since, lsp.cause)
+            counts["blocked" if cause else "unblocked", cause or ""] += 1
+            oldest = oldest if since is None else min(oldest, since)
+        out.add("lsrd_es_lsps", "Economy LSPs.", "state cause", counts)
+        out.add(
+            "lsrd_es_lsp_blocked_seconds",
+            "How long the ES-LSP that was blocked first has been so.",
+            "",
+            {(): now - oldest},
+        )
+        out.add(
+            "lsrd_es_lsp_failures_total",
+            "Failures that blocked ES-LSPs.",
+            "cause",
+            {(c.value,): economy.spans.failures[c] for c in Cause if c is not Cause.ROUTE},
+        )
+        out.add(
+            "lsrd_es_lsp_timeouts_total",
+            "Blocks that lasted for ldp.economy_block_max.",
+            "",
+            {(): economy.machines.timeouts},
+        )
+
+    def _forwarding(self, out: _Snapshot) -> None:
+        router = self._router
+        outcomes = router.installed.count_outcomes() if router.installed else Counter()
+        out.add("lsrd_forwarding_engine", "The engine in use.", "engine", {(router.engine,): 1})
+        out.add(
+            "lsrd_forwarded_packets_total",
+            "Packets that the engine sent on.",
+            "action",
+            {(kind.value,): outcomes[kind] for kind in FORWARDED},
+        )
+        out.add(
+            "lsrd_dropped_packets_total",
+            "Packets that the engine dropped.",
+            "reason",
+            {(kind.value,): outcomes[kind] for kind in Outcome if kind not in FORWARDED},
+        )
+        out.add(
+            "lsrd_es_lsp_fallback_packets_total",
+            "Packets of blocked ES-LSPs that were sent on as IP.",
+            "",
+            {(): outcomes[Outcome.FALLBACK]},
+        )
 
     def _daemon(self, out: _Snapshot) -> None:
         router, driver = self._router, self._driver
@@ -181,7 +241,10 @@ class Metrics:
             "lsrd_fib_entries",
             "Forwarding entries.",
             "table",
-            {("ilm",): len(fib.ilm), ("ftn",): len(fib.ldp_ftn) + len(fib.tunnel_ftn)},
+            {
+                ("ilm",): len(fib.ilm) + sum(len(t.ilm) for t in fib.terminals.values()),
+                ("ftn",): len(fib.ldp_ftn) + sum(map(len, fib.tunnel_ftn.values())),
+            },
         )
         out.add("lsrd_labels_in_use", "Allocated local labels.", "", {(): router.labels.used})
         out.add(

@@ -7,7 +7,8 @@ from lsrd.daemon.config import Config
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.router import Router
 from lsrd.ldp import effects as ldp
-from lsrd.linux.datagrams import HelloSockets, RsvpSockets, forwards_ip
+from lsrd.linux.datagrams import HelloSockets, RsvpSockets
+from lsrd.linux.sockets import ipv4_setting
 from lsrd.linux.streams import Streams
 from lsrd.mpls.interfaces import signalling_dscp
 from lsrd.rsvp import outbox as rsvp
@@ -52,8 +53,9 @@ class Network:
                 "`ip address add %(own)s/32 dev lo`, or set ldp.transport_address",
                 {"own": format_address(transport)},
             )
-        names = [interface.name for interface in config.interfaces if interface.rsvp]
-        if len(names) > 1 and not all(map(forwards_ip, names)):
+        names = [i.name for i in config.interfaces if i.ldp or i.rsvp]
+        # The kernel routes what we pop, and shows us a transit Path only on its way through.
+        if len(names) > 1 and 0 in (ipv4_setting(name, "forwarding") for name in names):
             log.warning("no LSP can cross this router: `sysctl net.ipv4.ip_forward=1` allows it")
 
     def perform(self, effect: Effect) -> None:

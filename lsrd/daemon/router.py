@@ -1,17 +1,18 @@
 """A whole router without I/O: the cores, and what ties them to configuration and interfaces."""
 
+from collections.abc import Callable
+
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.daemon.config import Config, InterfaceSettings
-from lsrd.ldp.distribution import Distribution
-from lsrd.ldp.installer import Installer
+from lsrd.forwarding.tables import Tables
 from lsrd.ldp.speaker import LdpSpeaker
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Interface, Link, Links
-from lsrd.mpls.rib import Rib
+from lsrd.mpls.rib import NextHop, Rib
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.sisap.manager import QidManager
-from lsrd.wire.address import to_address
+from lsrd.wire.address import Prefix, to_address
 
 RUNNING = "up"
 
@@ -27,17 +28,22 @@ class Router:
         self.rib = Rib(context)
         self.fib = Fib()
         self.qids = QidManager(context, config.sisap, self._review_interfaces)
-        distribution = Distribution(context, self.rib, labels, Installer(self.fib, self.qids))
-        self.ldp = LdpSpeaker(context, router_id, config.ldp, distribution)
+        self.ldp = LdpSpeaker(context, router_id, config.ldp, self.rib, labels, self.fib, self.qids)
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.interface_states: dict[str, str] = {}
         """For each configured interface, `RUNNING` or what keeps it from that."""
+        self.engine = "none"
+        self.engine_reason = ""
+        self.installed: Tables | None = None
+        """The running engine's tables, which have the counters."""
+        self.on_interfaces: Callable[[], None] = lambda: None
         self._running = False
+        self.fib.on_terminal = self._identify
 
     def configure(self, config: Config) -> None:
         """Each core compares the new settings with its own, and acts on the difference alone."""
         self.config, self._running = config, True
-        self.rib.on_prefix = self.ldp.distribution.review
+        self.rib.on_prefix = self._route_changed
         self.rib.on_interfaces = self._review_interfaces
         self.qids.configure(config.sisap)
         self.ldp.configure(config.ldp, frozenset(i.name for i in config.interfaces if i.ldp))
@@ -50,6 +56,14 @@ class Router:
         self.rsvp.shut_down()
         self.ldp.shut_down()
         self.qids.set_interfaces(set())
+
+    def _route_changed(self, prefix: Prefix) -> None:
+        self.ldp.distribution.route_changed(prefix)
+        self.fib.watcher.prefix_changed(prefix)
+
+    def _identify(self, terminal: NextHop) -> None:
+        if (name := self.rib.interface_name(terminal.interface)) and terminal.gateway:
+            self.qids.identify(name, terminal.gateway)
 
     def _review_interfaces(self) -> None:
         if not self._running:
@@ -75,7 +89,10 @@ class Router:
                     rsvp[link.index] = link
         self.ldp.distribution.set_addresses(self.rib.addresses)
         self.ldp.set_links(ldp)
+        outages = {name for name, port in self.qids.ports.items() if port.outage}
+        self.ldp.distribution.economy.spans.set_outages(outages)
         self.rsvp.set_links(rsvp)
+        self.on_interfaces()
 
     def _state(self, settings: InterfaceSettings, interface: Interface | None) -> str:
         if interface is None:

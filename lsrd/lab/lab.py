@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -123,6 +123,11 @@ class Node:
     def ip(self, *commands: str) -> str:
         return self.run(find_tool("ip"), "-batch", "-", stdin="\n".join(commands) + "\n")
 
+    def route(self, destinations: Iterable["Node | str"], gateway: str, metric: int = 0) -> None:
+        """To prefixes, and to the router IDs of nodes."""
+        prefixes = (to.router_id if isinstance(to, Node) else to for to in destinations)
+        self.ip(*(f"route add {prefix} via {gateway} metric {metric}" for prefix in prefixes))
+
     def sysctl(self, key: str, value: int) -> None:
         self.call(lambda: Path("/proc/sys/net", key).write_text(str(value)))
 
@@ -159,12 +164,15 @@ class Lab:
         self.nodes.append(Node(self, name, router_id or f"198.19.0.{len(self.nodes) + 1}"))
         return self.nodes[-1]
 
+    def next_subnet(self) -> tuple[str, str]:
+        self._links += 1
+        return _subnet(self._links)
+
     def link(
         self, left: Node, left_name: str, right: Node, right_name: str, number: int | None = None
     ) -> tuple[str, str]:
         """Join two nodes. Returns their addresses: .1 for `left` and .2 for `right`."""
-        self._links += number is None
-        addresses = f"198.18.{number or self._links}.1", f"198.18.{number or self._links}.2"
+        addresses = _subnet(number) if number else self.next_subnet()
         left.ip(f"link add {left_name} type veth peer name {right_name} netns {right.pid}")
         for node, name, address in zip(
             (left, right), (left_name, right_name), addresses, strict=True
@@ -177,5 +185,9 @@ class Lab:
         for position, names in enumerate(interfaces):
             left, right = nodes[position], nodes[position + 1]
             near, far = self.link(left, names[0], right, names[1])
-            left.ip(*(f"route add {n.router_id} via {far}" for n in nodes[position + 1 :]))
-            right.ip(*(f"route add {n.router_id} via {near}" for n in nodes[: position + 1]))
+            left.route(nodes[position + 1 :], far)
+            right.route(nodes[: position + 1], near)
+
+
+def _subnet(number: int) -> tuple[str, str]:
+    return f"198.18.{number}.1", f"198.18.{number}.2"

@@ -3,7 +3,7 @@
 import http.client
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lsrd.daemon import client
@@ -26,8 +26,8 @@ class Lsrd:
         head = f'router_id = "{self.node.router_id}"\n\n[control]\nsocket = "{self.socket}"\n'
         self.file.write_text(f"{head}\n{tables}")
 
-    def launch(self) -> None:
-        command = (sys.executable, "-m", "lsrd", "run", "-c", self.file)
+    def launch(self, prefix: Sequence[str] = ()) -> None:
+        command = (*prefix, sys.executable, "-m", "lsrd", "run", "-c", str(self.file))
         self.process: subprocess.Popen[bytes] = self.node.spawn(
             *command, log=self.log, env=self.env
         )

@@ -10,10 +10,10 @@ from lsrd.core.agenda import SLICE, Job
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.ldp.peer import Peer
-from lsrd.mpls.labels import IMPLICIT_NULL
+from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.wire.address import Prefix
 from lsrd.wire.ldp.codes import MessageType
-from lsrd.wire.ldp.tlv import Fec, GenericLabel, RequestId, Tlv
+from lsrd.wire.ldp.tlv import GenericLabel, RequestId, Tlv
 
 _LONGEST_MAPPING_BASE = 64  # PDU and message headers, FEC, label and request ID
 
@@ -23,6 +23,7 @@ class Advertiser:
         self._context = context
         self._labels = labels
         self._passengers: dict[Prefix, tuple[Tlv, ...]] = {}
+        self._economy: set[Prefix] = set()
         self._creditors: Counter[int] = Counter()  # by retired label: peers that still hold it
         self.peers: dict[Peer, None] = {}
         self.local: dict[Prefix, int] = {}
@@ -38,11 +39,17 @@ class Advertiser:
         peer.backlog = {}
         self._context.for_each(peer.owed, self._repay)
 
-    def bind(self, fec: Prefix, label: int | None, passengers: tuple[Tlv, ...] = ()) -> None:
+    def bind(
+        self, fec: Prefix, label: int | None, economy: bool, passengers: tuple[Tlv, ...]
+    ) -> None:
         """Set or remove our binding. Its old label is freed once no peer holds it."""
         old = self.local.get(fec)
-        if label == old and passengers == self._passengers.get(fec, ()):
+        economy &= label is not None
+        same_class = economy == (fec in self._economy)
+        if label == old and same_class and passengers == self._passengers.get(fec, ()):
             return
+        if not same_class:
+            self._economy ^= {fec}
         if label is None:
             del self.local[fec]
         else:
@@ -51,11 +58,15 @@ class Advertiser:
             self._passengers[fec] = passengers
         else:
             self._passengers.pop(fec, None)
-        if old is not None and old not in (label, IMPLICIT_NULL):
+        if old is not None and old != label and old >= FIRST_LABEL:
             self._retire(fec, old)
         for peer in self.peers:
-            if label != old or fec in peer.advertised:  # What it released stays so (A.1.4).
+            if label == old and fec not in peer.advertised:
+                continue  # What it released stays so (A.1.4).
+            if label != old or same_class or peer.session.economy or passengers:
                 self.offer(peer, fec)
+            else:  # Only the class changed, which it cannot be told.
+                (peer.economy_sent.add if economy else peer.economy_sent.discard)(fec)
 
     def offer(self, peer: Peer, fec: Prefix) -> None:
         if fec in self.local or fec in peer.advertised:
@@ -76,6 +87,7 @@ class Advertiser:
                 del peer.withdrawn[fec]
         elif fec in peer.advertised and label in (None, peer.advertised[fec]):
             freed = [peer.advertised.pop(fec)]
+            peer.economy_sent.discard(fec)
         else:
             return
         for held in peer.owed.intersection(freed):
@@ -122,11 +134,13 @@ class Advertiser:
 
     def _send(self, peer: Peer, fec: Prefix) -> None:
         label, sent = self.local.get(fec), peer.advertised.get(fec)
-        element = Fec((fec,))
         if sent is not None and sent != label:
+            element = peer.fec_tlv(fec, fec in peer.economy_sent)
             peer.session.send(MessageType.LABEL_WITHDRAW, element, GenericLabel(sent))
             peer.withdrawn.setdefault(fec, []).append(sent)
             del peer.advertised[fec]
+        economy = fec in self._economy
+        (peer.economy_sent.add if economy else peer.economy_sent.discard)(fec)
         if label is None:
             return
         extra = self._passengers.get(fec, ())
@@ -134,5 +148,6 @@ class Advertiser:
             extra = ()  # An oversize PDU would cost the session.
         if fec in peer.requests:
             extra = (RequestId(peer.requests.pop(fec)), *extra)
+        element = peer.fec_tlv(fec, economy)
         peer.session.send(MessageType.LABEL_MAPPING, element, GenericLabel(label), *extra)
         peer.advertised[fec] = label

@@ -25,6 +25,7 @@ class Hello(NamedTuple):
     transport: Address
     hold: int
     sequence: int | None
+    source: Address
 
 
 class Listener(Protocol):
@@ -154,7 +155,7 @@ class Discovery:
             )
         sequence = message.find(ConfigurationSequence)
         number = sequence.number if sequence else None
-        hello = Hello(sender.lsr_id, transport, parameters.hold_time, number)
+        hello = Hello(sender.lsr_id, transport, parameters.hold_time, number, source)
         if conflict := self._listener.hello_conflict(hello):
             raise _UnacceptableError("transport_address", conflict)
         return hello

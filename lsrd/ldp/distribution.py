@@ -6,28 +6,24 @@ peers' mappings. The outcome therefore cannot depend on the order of events.
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.ldp.advertiser import Advertiser
+from lsrd.ldp.economy.lsps import Economy
 from lsrd.ldp.installer import Installer
-from lsrd.ldp.peer import Peer
+from lsrd.ldp.peer import Downstream, Peer
+from lsrd.ldp.settings import LdpSettings
 from lsrd.mpls.interfaces import Links, lost_links
-from lsrd.mpls.labels import IMPLICIT_NULL, is_bindable
-from lsrd.mpls.rib import NextHop, Rib
+from lsrd.mpls.labels import FIRST_LABEL, IMPLICIT_NULL, IPV4_EXPLICIT_NULL, is_bindable
+from lsrd.mpls.rib import NextHop, Rib, is_attached
 from lsrd.wire.address import IPV4_FAMILY, Address, Prefix, family, prefix_address
 from lsrd.wire.ldp.codes import LdpError, MessageType, StatusCode
-from lsrd.wire.ldp.fec import OpaqueFec, Wildcard
+from lsrd.wire.ldp.fec import EconomyFec, OpaqueFec, Wildcard
 from lsrd.wire.ldp.message import Message
 from lsrd.wire.ldp.tlv import AddressList, Fec, GenericLabel, RequestId, Status, Tlv, UnknownTlv
 
 _ADDRESSES_PER_MESSAGE = 56  # These fit the shortest PDU that a peer can insist on.
-
-
-class _Downstream(NamedTuple):
-    hop: NextHop
-    peer: Peer
 
 
 class Distribution:
@@ -36,7 +32,7 @@ class Distribution:
         self._rib = rib
         self._labels = labels
         self._installer = installer
-        self._ordered = False
+        self._settings = LdpSettings()
         self._interfaces: frozenset[str] = frozenset()  # configured for LDP, running or not
         self._links: Links = {}
         self._addresses: set[Address] = set()
@@ -53,11 +49,13 @@ class Distribution:
             MessageType.LABEL_ABORT: self._abort,
         }
         self.advertiser = Advertiser(context, labels)
+        self.economy = Economy(context, rib, installer.fib, self.review)
         labels.on_available = lambda: context.soon(self._labels_available)
 
-    def configure(self, interfaces: frozenset[str], ordered: bool) -> None:
-        if (interfaces, ordered) != (self._interfaces, self._ordered):
-            self._interfaces, self._ordered = interfaces, ordered
+    def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
+        self.economy.configure(settings, interfaces)
+        if (settings, interfaces) != (self._settings, self._interfaces):
+            self._settings, self._interfaces = settings, interfaces
             self._context.for_each(self._rib.prefixes(), self.review)
 
     def set_links(self, links: Links) -> None:
@@ -76,8 +74,10 @@ class Distribution:
     def add_peer(self, peer: Peer) -> None:
         _send_addresses(peer, MessageType.ADDRESS, self._addresses)
         self.advertiser.add_peer(peer)
+        self.economy.add_peer(peer)
 
     def remove_peer(self, peer: Peer) -> None:
+        self.economy.remove_peer(peer)
         self.advertiser.remove_peer(peer)
         self._disown(peer, set(peer.addresses), self._links)
 
@@ -90,36 +90,44 @@ class Distribution:
                 fecs = self._rib.prefixes_via(NextHop(interface, gateway))
                 self._context.for_each(fecs, self.review)
 
+    def route_changed(self, prefix: Prefix) -> None:
+        self.review(prefix)
+        self.economy.route_changed(prefix)
+
     def review(self, fec: Prefix) -> None:
         hops = self._rib.next_hops(fec) if self._interfaces else ()
         downstream = self._downstream(fec, hops)
         old = self.advertiser.local.get(fec)
+        lsp = self.economy.assess(fec, hops, downstream)
+        if lsp and lsp.since is not None:  # Blocked: our binding stays, and nobody is told.
+            self._installer.install_unlabelled(fec, old, hops[0] if hops else lsp.hop, lsp.fallback)
+            return
         label = self._choose_label(fec, old, hops, downstream)
-        if old is not None and old != label:
-            self._installer.remove_ilm(old)
+        if old != label:
+            self._installer.set_ilm(old, None)
         passengers: tuple[Tlv, ...] = ()
         if downstream:
             hop, peer = downstream
-            link = peer.links[hop.interface]
-            self._installer.install_labelled(fec, label, link, hop, peer.received[fec])
+            link, fallback = downstream.link, lsp.fallback if lsp else None
+            self._installer.install_labelled(fec, label, link, hop, peer.received[fec], fallback)
             if label is not None:
                 passengers = peer.passengers.get(fec, ())
         elif hops:
             self._installer.install_unlabelled(fec, label, hops[0])
         else:
-            self._installer.remove_ftn(fec)
-        self.advertiser.bind(fec, label, passengers)
+            self._installer.set_ftn(fec, None)
+        self.advertiser.bind(fec, label, lsp is not None, passengers)
         if fec in self._requested and label is None:
             self._refuse_requests(fec, hops)
 
-    def _downstream(self, fec: Prefix, hops: tuple[NextHop, ...]) -> _Downstream | None:
+    def _downstream(self, fec: Prefix, hops: tuple[NextHop, ...]) -> Downstream | None:
         """The first next hop that has given us a label for `fec`."""
-        if _is_attached(hops):
+        if is_attached(hops):
             return None
         for hop in hops:
             for peer in self._peers_at(hop):
                 if fec in peer.received:
-                    return _Downstream(hop, peer)
+                    return Downstream(hop, peer)
         return None
 
     def _peers_at(self, hop: NextHop) -> list[Peer]:
@@ -131,17 +139,18 @@ class Distribution:
         fec: Prefix,
         old: int | None,
         hops: tuple[NextHop, ...],
-        downstream: _Downstream | None,
+        downstream: Downstream | None,
     ) -> int | None:
         self._starved.pop(fec, None)
         if not hops:
             return None
-        if _is_attached(hops):
-            return IMPLICIT_NULL
+        if is_attached(hops):
+            return IPV4_EXPLICIT_NULL if self._settings.explicit_null else IMPLICIT_NULL
         # A FEC that leaves the LDP network here has us for its egress (2.6.1.2).
-        if self._ordered and not downstream and any(self._is_ldp_hop(hop) for hop in hops):
+        ordered = self._settings.control == "ordered"
+        if ordered and not downstream and any(self._is_ldp_hop(hop) for hop in hops):
             return None
-        if old is not None and old != IMPLICIT_NULL:
+        if old is not None and old >= FIRST_LABEL:
             return old
         label = self._labels.allocate()
         if label is None:
@@ -183,16 +192,17 @@ class Distribution:
         self.review_next_hops(addresses, interfaces)
 
     def _mapping(self, peer: Peer, message: Message) -> None:
-        """A.1.2. LMp.1 to LMp.8 do not apply: we send no Request and detect no loops."""
+        """A.1.2. LMp.1 to LMp.8 do not apply: we wait on no Request and detect no loops."""
         fecs, label = _prefixes(message), message.require(GenericLabel).label
         if not is_bindable(label):
             raise LdpError(StatusCode.MALFORMED_TLV_VALUE, f"label {label}")
         passengers = tuple(t for t in message.tlvs if isinstance(t, UnknownTlv) and t.forwardable)
-        for fec in fecs:
+        for fec, economy in fecs.items():
             old = peer.received.get(fec)
             if old is not None and old != label:  # LMp.10a
-                peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), GenericLabel(old))
+                peer.release(fec, GenericLabel(old))
             peer.received[fec] = label
+            (peer.economy_received.add if economy else peer.economy_received.discard)(fec)
             if passengers:
                 peer.passengers[fec] = passengers
             else:
@@ -205,36 +215,39 @@ class Distribution:
         label = message.find(GenericLabel)
         echo = [label] if label else []
 
-        def forget(fec: Prefix) -> bool:
-            if fec not in peer.received or (label and label.label != peer.received[fec]):
-                return False
-            del peer.received[fec]
-            peer.passengers.pop(fec, None)
-            return True
+        def is_meant(fec: Prefix) -> bool:
+            return fec in peer.received and (not label or label.label == peer.received[fec])
 
         if _is_wildcard(message):
-            self._context.for_each(filter(forget, list(peer.received)), self.review)
+            fecs = list(filter(is_meant, peer.received))
+            for fec in fecs:
+                peer.forget(fec)
+            self._context.for_each(fecs, self.review)
             peer.session.send(MessageType.LABEL_RELEASE, Fec((Wildcard(),)), *echo)
             return
-        for fec in _prefixes(message):
-            released = echo
-            if (held := peer.received.get(fec)) is not None and forget(fec):
-                released = [GenericLabel(held)]
+        for fec, economy in _prefixes(message).items():
+            if is_meant(fec):
+                peer.release(fec, GenericLabel(peer.received[fec]))
                 self.review(fec)
-            peer.session.send(MessageType.LABEL_RELEASE, Fec((fec,)), *released)
+            else:
+                peer.session.send(MessageType.LABEL_RELEASE, peer.fec_tlv(fec, economy), *echo)
 
     def _release(self, peer: Peer, message: Message) -> None:
         tlv = message.find(GenericLabel)
         label = tlv.label if tlv else None
         if _is_wildcard(message):
             self.advertiser.released_all(peer, label)
+            for fec in peer.economy_requests - peer.advertised.keys():
+                self.economy.classes.released(peer, fec)
             return
         for fec in _prefixes(message):
             self.advertiser.released(peer, fec, label)
+            self.economy.classes.released(peer, fec)
 
     def _request(self, peer: Peer, message: Message) -> None:
         """A.1.1, with the Request Never procedure at LRq.10."""
-        for fec in _prefixes(message):
+        for fec, economy in _prefixes(message).items():
+            self.economy.classes.requested(peer, fec, economy)
             if any(peer in self._peers_at(hop) for hop in self._rib.next_hops(fec)):  # LRq.3
                 _refuse(peer, StatusCode.LOOP_DETECTED, message.id)
                 continue
@@ -263,25 +276,22 @@ class Distribution:
                 peer.session.send(MessageType.NOTIFICATION, status, request)
 
 
-def _is_attached(hops: tuple[NextHop, ...]) -> bool:
-    return all(hop.gateway is None for hop in hops)
-
-
 def _is_wildcard(message: Message) -> bool:
     return message.require(Fec).elements == (Wildcard(),)
 
 
-def _prefixes(message: Message) -> list[Prefix]:
-    """The FECs of a message, all of which must be IPv4 prefixes (3.4.1.1)."""
-    prefixes = []
-    for element in message.require(Fec).elements:
+def _prefixes(message: Message) -> dict[Prefix, bool]:
+    """A message's FECs, which must be IPv4 prefixes (3.4.1.1), and whether each is economy."""
+    prefixes = {}
+    for given in message.require(Fec).elements:
+        element = given.prefix if isinstance(given, EconomyFec) else given
         if isinstance(element, Wildcard):
             raise LdpError(StatusCode.UNKNOWN_FEC, "a wildcard where none may be")
         if isinstance(element, OpaqueFec) and not element.is_prefix:
             raise LdpError(StatusCode.UNKNOWN_FEC, f"FEC element {element.octets[0]:#04x}")
         if isinstance(element, OpaqueFec) or family(prefix_address(element)) != IPV4_FAMILY:
             raise LdpError(StatusCode.UNSUPPORTED_ADDRESS_FAMILY, "a prefix that is not IPv4")
-        prefixes.append(element)
+        prefixes[element] = element is not given
     return prefixes
 
 

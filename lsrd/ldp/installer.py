@@ -5,15 +5,18 @@ It is open while any of them exists.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
-from lsrd.mpls.fib import Egress, Fib, Nhlfe
+from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe
 from lsrd.mpls.interfaces import Link
-from lsrd.mpls.labels import IMPLICIT_NULL
+from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.mpls.rib import NextHop
 from lsrd.sisap.manager import QidManager
 from lsrd.sisap.primitives import QidSpec
 from lsrd.sisap.queue import Kind, Queue
 from lsrd.wire.address import Prefix
+
+_plain_egress = lru_cache(maxsize=4096)(Egress)
 
 
 @dataclass(slots=True)
@@ -25,35 +28,44 @@ class _Shared:
 
 class Installer:
     def __init__(self, fib: Fib, qids: QidManager) -> None:
-        self._fib = fib
         self._qids = qids
         self._shared: dict[NextHop, _Shared] = {}
+        self.fib = fib
 
     def install_labelled(
-        self, fec: Prefix, in_label: int | None, link: Link, hop: NextHop, out_label: int
+        self,
+        fec: Prefix,
+        in_label: int | None,
+        link: Link,
+        hop: NextHop,
+        out_label: int,
+        fallback: Fallback | None,
     ) -> None:
         shared = self._shared.get(hop) or self._share(link, hop)
         shared.users += 1  # Before the old entry goes, so that the QID stays open.
-        self.remove_ftn(fec)
-        self._fib.ldp_ftn[fec] = nhlfe = Nhlfe(fec, out_label, shared.egress)
-        if in_label is not None:
-            self._fib.ilm[in_label] = nhlfe
+        nhlfe = Nhlfe(fec, out_label, shared.egress, fallback)
+        self.set_ftn(fec, nhlfe)
+        self.set_ilm(in_label, nhlfe)
 
-    def install_unlabelled(self, fec: Prefix, in_label: int | None, hop: NextHop) -> None:
-        self.remove_ftn(fec)
-        if in_label is not None and in_label != IMPLICIT_NULL:
-            self._fib.ilm[in_label] = Nhlfe(fec, None, Egress(hop))
+    def install_unlabelled(
+        self, fec: Prefix, in_label: int | None, hop: NextHop, fallback: Fallback | None = None
+    ) -> None:
+        """A blocked ES-LSP keeps its FTN entry, for the sake of its detour and its counters."""
+        nhlfe = Nhlfe(fec, None, _plain_egress(hop), fallback)
+        self.set_ftn(fec, nhlfe if fallback else None)
+        self.set_ilm(in_label, nhlfe)
 
-    def remove_ftn(self, fec: Prefix) -> None:
-        if nhlfe := self._fib.ldp_ftn.pop(fec, None):
-            shared = self._shared.get(nhlfe.egress.hop)
-            if shared and shared.egress is nhlfe.egress:
-                shared.users -= 1
-                if not shared.users:
-                    self._unshare(nhlfe.egress.hop)
+    def set_ftn(self, fec: Prefix, nhlfe: Nhlfe | None) -> None:
+        old = self.fib.ldp_ftn.get(fec)
+        self.fib.set_ldp_ftn(fec, nhlfe)
+        if old and (shared := self._shared.get(old.egress.hop)) and shared.egress is old.egress:
+            shared.users -= 1
+            if not shared.users:
+                self._unshare(old.egress.hop)
 
-    def remove_ilm(self, label: int) -> None:
-        self._fib.ilm.pop(label, None)
+    def set_ilm(self, label: int | None, nhlfe: Nhlfe | None) -> None:
+        if label is not None and label >= FIRST_LABEL:
+            self.fib.set_ilm(label, nhlfe)
 
     def forget_link(self, interface: int) -> None:
         """Its entries are about to be reviewed; those that stay must not keep a dead QID."""

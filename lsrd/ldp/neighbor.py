@@ -6,11 +6,14 @@ from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
 from lsrd.ldp.discovery import Discovery, Hello
 from lsrd.ldp.distribution import Distribution
+from lsrd.ldp.economy.states import Cause
 from lsrd.ldp.effects import Connect, Disconnect, Mark
 from lsrd.ldp.peer import Peer
 from lsrd.ldp.session import Ending, Session
 from lsrd.ldp.settings import LdpSettings
+from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Link, Links, signalling_dscp
+from lsrd.mpls.rib import NextHop
 from lsrd.wire.ldp.codes import StatusCode
 from lsrd.wire.ldp.message import LdpId, Message
 
@@ -24,6 +27,7 @@ class Host(Protocol):
     context: Context
     local: LdpId
     settings: LdpSettings
+    fib: Fib
     discovery: Discovery
     distribution: Distribution
     connections: dict[int, "Neighbor"]
@@ -38,6 +42,7 @@ class Neighbor:
         self._sequence = hello.sequence
         self._connection: int | None = None
         self._greeted = False
+        self._terminals: dict[int, NextHop] = {}
         self._unreachable = Backoff(1, 15)
         self._rejected = Backoff(15, 120)  # RFC 5036, 2.5.3
         self._timer = Timer(host.context, self._try_again)
@@ -53,6 +58,10 @@ class Neighbor:
     def hello_heard(self, link: Link, hello: Hello) -> None:
         new_link = link.index not in self.links
         self.links[link.index] = link
+        if link.satellite:
+            self._set_terminal(link.index, NextHop(link.index, hello.source))
+        if self.peer:
+            self._host.distribution.economy.hello_heard(self.peer, link)
         if new_link:
             self._links_changed(link.index)
         if new_link or not (self._greeted or self.session):
@@ -66,12 +75,14 @@ class Neighbor:
         if self.active and self._connection is None and not self._timer.running:
             self._connect()
 
-    def link_lost(self, interface: int, why: StatusCode) -> None:
-        name = self.links.pop(interface).name
+    def link_lost(self, interface: int, why: StatusCode, cause: Cause | None) -> None:
+        link = self.links.pop(interface)
+        self._host.distribution.economy.spans.lose(self.id.lsr_id, link, cause)
+        self._set_terminal(interface, None)
         if self.links:
             self._links_changed(interface)
         else:
-            self.close(why, f"its last adjacency, on {name}, is gone")
+            self.close(why, f"its last adjacency, on {link.name}, is gone")
             self._timer.cancel()
 
     def close(self, status: StatusCode, detail: str) -> None:
@@ -91,9 +102,8 @@ class Neighbor:
         assert self._connection is not None
         self._timer.cancel()
         host = self._host
-        keepalive = int(host.settings.keepalive_hold)
         self.session = Session(
-            self._context, self._connection, host.local, self.id, keepalive, self
+            self._context, self._connection, host.local, self.id, host.settings, self
         )
         if self.active:
             self.session.initiate()
@@ -149,6 +159,14 @@ class Neighbor:
     def _adopt(self, connection: int) -> None:
         self._connection = connection
         self._host.connections[connection] = self
+
+    def _set_terminal(self, interface: int, terminal: NextHop | None) -> None:
+        old = self._terminals.pop(interface, None)
+        if terminal:
+            self._terminals[interface] = terminal
+            self._host.fib.hold_terminal(terminal)
+        if old:
+            self._host.fib.release_terminal(old)
 
     def _dscp(self) -> int:
         return signalling_dscp(any(link.satellite for link in self.links.values()))

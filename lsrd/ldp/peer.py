@@ -1,11 +1,15 @@
 """What label distribution knows of one operational session."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from lsrd.ldp.session import Session
-from lsrd.mpls.interfaces import Links
+from lsrd.mpls.interfaces import Link, Links
+from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Address, Prefix
-from lsrd.wire.ldp.tlv import Tlv
+from lsrd.wire.ldp.codes import MessageType
+from lsrd.wire.ldp.fec import EconomyFec
+from lsrd.wire.ldp.tlv import Fec, Tlv
 
 
 @dataclass(slots=True, eq=False)
@@ -31,3 +35,43 @@ class Peer:
     requests: dict[Prefix, int] = field(default_factory=dict)
     """The message IDs of its unanswered Label Requests."""
     told_no_labels: bool = False
+
+    economy_received: set[Prefix] = field(default_factory=set)
+    economy_sent: set[Prefix] = field(default_factory=set)
+    """What we advertised of our ES-LSPs, whether or not it could be told that they are."""
+    economy_requests: set[Prefix] = field(default_factory=set)
+    """Its ES Label Requests that stand."""
+    economy_asked: set[Prefix] = field(default_factory=set)
+    """Ours."""
+
+    @property
+    def lsr_id(self) -> Address:
+        return self.session.peer.lsr_id
+
+    def fec_tlv(self, fec: Prefix, economy: bool) -> Fec:
+        """FRR drops the rest of a PDU at an element that it does not know, so it gets none."""
+        return Fec((EconomyFec(fec) if economy and self.session.economy else fec,))
+
+    def release(self, fec: Prefix, *label: Tlv) -> None:
+        """Let go of a mapping from it, if we hold one, and tell it so."""
+        self.session.send(
+            MessageType.LABEL_RELEASE, self.fec_tlv(fec, fec in self.economy_received), *label
+        )
+        self.forget(fec)
+
+    def forget(self, fec: Prefix) -> None:
+        self.received.pop(fec, None)
+        self.passengers.pop(fec, None)
+        self.economy_received.discard(fec)
+        self.economy_asked.discard(fec)
+
+
+class Downstream(NamedTuple):
+    """A FEC's next hop, which has given us a label for it."""
+
+    hop: NextHop
+    peer: Peer
+
+    @property
+    def link(self) -> Link:
+        return self.peer.links[self.hop.interface]

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.ldp.effects import Disconnect, Write
+from lsrd.ldp.settings import LdpSettings
 from lsrd.wire.ldp.codes import (
     DEFAULT_MAX_PDU,
     MESSAGE_NAMES,
@@ -24,6 +25,7 @@ from lsrd.wire.ldp.codes import (
 from lsrd.wire.ldp.message import Frame, LdpId, Message, Pdu, pack_pdus, take_pdu
 from lsrd.wire.ldp.tlv import (
     DynamicAnnouncement,
+    EconomyCapability,
     ReturnedTlvs,
     SessionParameters,
     Status,
@@ -71,12 +73,13 @@ class Session:
         connection: int,
         local: LdpId,
         peer: LdpId,
-        keepalive_time: int,
+        settings: LdpSettings,
         listener: Listener,
     ) -> None:
         self._context = context
         self._local = local
         self._listener = listener
+        self._plain_time, self._economy_time = settings.keepalive_times
         self._inbox = bytearray()
         self._outbox: list[bytes] = []
         self._last_id = 0
@@ -88,10 +91,12 @@ class Session:
         self.connection = connection
         self.peer = peer
         self.state = State.INITIALIZED
-        self.keepalive_time = keepalive_time
+        self.keepalive_time = self._plain_time
         self.max_pdu = DEFAULT_MAX_PDU
         self.capabilities: set[int] = set()
         """The code points that the peer has announced, whether we know them or not."""
+        self.economy = False
+        """Whether the peer may be sent ES-LSP FEC elements."""
         self.writable = True
         self.on_writable: Callable[[], None] = lambda: None
 
@@ -199,7 +204,10 @@ class Session:
             raise LdpError(StatusCode.BAD_KEEPALIVE_TIME, "a KeepAlive time of zero")
         self._learn_capabilities(message)
         # The A bit needs no look: off ATM and Frame Relay, our unsolicited mode prevails (3.5.3).
-        self.keepalive_time = min(self.keepalive_time, offer.keepalive_time)
+        self.keepalive_time = min(self._plain_time, offer.keepalive_time)
+        for economy in filter(None, map(EconomyCapability.read, message.tlvs)):
+            longer = min(self._economy_time, economy.keepalive_time)
+            self.keepalive_time = max(self.keepalive_time, longer)
         if offer.max_pdu_length > 255:
             self.max_pdu = min(self.max_pdu, offer.max_pdu_length)
 
@@ -214,14 +222,17 @@ class Session:
                     detail = f"capability {tlv.code:#06x} twice"
                     raise LdpError(StatusCode.MALFORMED_TLV_VALUE, detail, tlv.encode())
                 seen.add(tlv.code)
+                if economy := EconomyCapability.read(tlv):
+                    self.economy = initial or economy.announced
                 if initial or tlv.encode_value()[:1] >= b"\x80":
                     self.capabilities.add(tlv.code)
                 else:
                     self.capabilities.discard(tlv.code)
 
     def _send_initialization(self) -> None:
-        offer = SessionParameters(VERSION, self.keepalive_time, 0, 0, DEFAULT_MAX_PDU, *self.peer)
-        self.send(MessageType.INITIALIZATION, offer, DynamicAnnouncement())
+        offer = SessionParameters(VERSION, self._plain_time, 0, 0, DEFAULT_MAX_PDU, *self.peer)
+        economy = EconomyCapability(self._economy_time).tlv()
+        self.send(MessageType.INITIALIZATION, offer, DynamicAnnouncement(), economy)
 
     def _notified(self, message: Message) -> None:
         status = message.require(Status)

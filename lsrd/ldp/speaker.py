@@ -4,13 +4,19 @@ from dataclasses import dataclass, field
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
+from lsrd.core.pool import Pool
 from lsrd.ldp.discovery import Discovery, Hello
 from lsrd.ldp.distribution import Distribution
+from lsrd.ldp.economy.states import Cause
 from lsrd.ldp.effects import Disconnect, Write
+from lsrd.ldp.installer import Installer
 from lsrd.ldp.neighbor import Neighbor
 from lsrd.ldp.settings import LdpSettings
+from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Link, Links
-from lsrd.wire.address import Address, format_address
+from lsrd.mpls.rib import Rib
+from lsrd.sisap.manager import QidManager
+from lsrd.wire.address import Address, format_address, host_prefix
 from lsrd.wire.ldp.codes import DEFAULT_MAX_PDU, MessageType, StatusCode
 from lsrd.wire.ldp.message import LdpId, Message, pack_pdus
 from lsrd.wire.ldp.tlv import Status
@@ -34,15 +40,21 @@ class LdpSpeaker:
         context: Context,
         router_id: Address,
         settings: LdpSettings,
-        distribution: Distribution,
+        rib: Rib,
+        labels: Pool,
+        fib: Fib,
+        qids: QidManager,
     ) -> None:
+        self._rib = rib
+        self._interfaces: frozenset[str] = frozenset()
         self._last_id = 0
         self._by_transport: dict[Address, Neighbor] = {}
         self._strangers: dict[int, _Stranger] = {}
         self.context = context
         self.local = LdpId(router_id)
         self.settings = settings
-        self.distribution = distribution
+        self.fib = fib
+        self.distribution = Distribution(context, rib, labels, Installer(fib, qids))
         self.discovery = Discovery(context, self.local, settings, self.next_id, self)
         self.neighbors: dict[Address, Neighbor] = {}
         self.connections: dict[int, Neighbor] = {}
@@ -54,7 +66,8 @@ class LdpSpeaker:
 
     def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
         old, self.settings = self.settings, settings
-        self.distribution.configure(interfaces, settings.control == "ordered")
+        self._interfaces = interfaces
+        self.distribution.configure(settings, interfaces)
         if settings == old:
             return
         transport, links = self.discovery.transport, self.discovery.links
@@ -62,7 +75,7 @@ class LdpSpeaker:
         if self.discovery.transport != transport:  # Every role must be decided anew.
             self.discovery.set_links({})
             self.discovery.set_links(links)
-        elif settings.keepalive_hold != old.keepalive_hold:
+        elif settings.keepalive_times != old.keepalive_times:
             for neighbor in self.neighbors.values():
                 neighbor.close(StatusCode.SHUTDOWN, "keepalive_hold must be negotiated again")
 
@@ -72,6 +85,8 @@ class LdpSpeaker:
             self.distribution.set_links(links)
 
     def shut_down(self) -> None:
+        self._interfaces = frozenset()
+        self.distribution.economy.spans.keep_only(self._interfaces)
         for neighbor in self.neighbors.values():
             neighbor.close(StatusCode.SHUTDOWN, "lsrd is stopping")
         self.set_links({})
@@ -128,6 +143,7 @@ class LdpSpeaker:
             return
         neighbor = Neighbor(self, hello)
         self.neighbors[hello.lsr_id] = self._by_transport[hello.transport] = neighbor
+        self.fib.set_exempt(host_prefix(hello.transport), True)
         self.context.info("ldp", f"discovered {neighbor.id} on {link.name}")
         neighbor.hello_heard(link, hello)
         for connection, stranger in list(self._strangers.items()):
@@ -138,9 +154,19 @@ class LdpSpeaker:
 
     def adjacency_lost(self, interface: int, lsr_id: Address, why: StatusCode) -> None:
         neighbor = self.neighbors[lsr_id]
-        neighbor.link_lost(interface, why)
+        neighbor.link_lost(interface, why, self._cause(neighbor.links[interface], why))
         if not neighbor.links:
             del self.neighbors[lsr_id], self._by_transport[neighbor.transport]
+            self.fib.set_exempt(host_prefix(neighbor.transport), False)
+
+    def _cause(self, link: Link, why: StatusCode) -> Cause | None:
+        """Why an adjacency was lost; None if LDP was taken off its link."""
+        if link.name not in self._interfaces:
+            return None
+        if why is StatusCode.HOLD_TIMER_EXPIRED:
+            return Cause.HELLO
+        interface = self._rib.interfaces.get(link.index)
+        return Cause.SESSION if interface and interface.up else Cause.CARRIER
 
     def _turn_away(self, connection: int) -> None:
         stranger = self._strangers.pop(connection)

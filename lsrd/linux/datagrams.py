@@ -1,18 +1,17 @@
 """Datagram sockets, one for each link: LDP's Hellos, and RSVP on raw IP.
 
 A socket bound to its link hears nothing from interfaces that are not configured, leaves their
-Router Alert packets to be forwarded, and is not subject to the limit on groups per socket. uvloop
-has no transport for raw sockets or ancillary data, so both kinds are read through `add_reader`.
+Router Alert packets to be forwarded, and is not subject to the limit on groups per socket.
 """
 
-import asyncio
 import socket
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from functools import partial
 
 from lsrd.linux.errors import explained
+from lsrd.linux.sockets import Reader, enlarge_receive_buffer
 from lsrd.mpls.interfaces import Link, signalling_dscp
 from lsrd.wire.address import Address, format_address, pack_address, to_address, unpack_address
 from lsrd.wire.ipv4 import Datagram
@@ -21,38 +20,28 @@ from lsrd.wire.rsvp.codes import PROTOCOL
 
 _IP_ROUTER_ALERT = 5
 _IP_PKTINFO = 8
-_SO_RCVBUFFORCE = 33
 _PKTINFO = struct.Struct("=i4s4s")
-_BURST = 64  # datagrams read before other sockets get a turn
 
 Trouble = Callable[[str, str], None]
 """Hears of a socket error: a short reason, and the detail."""
 
 
-def enlarge_receive_buffer(sock: socket.socket, octets: int) -> None:
-    """Past the system's limit, if we have the privilege."""
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, octets)
-    with suppress(PermissionError):
-        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, octets)
-
-
 class _LinkSockets(ABC):
     def __init__(self, trouble: Trouble) -> None:
         self._trouble = trouble
-        self._sockets: dict[int, socket.socket] = {}
+        self._readers: dict[int, Reader] = {}
 
     def listen_on(self, links: Iterable[Link]) -> None:
-        loop, wanted = asyncio.get_running_loop(), {link.index: link for link in links}
-        for index in self._sockets.keys() - wanted.keys():
-            with self._sockets.pop(index) as sock:
-                loop.remove_reader(sock.fileno())
-        for index in wanted.keys() - self._sockets.keys():
+        wanted = {link.index: link for link in links}
+        for index in self._readers.keys() - wanted.keys():
+            self._readers.pop(index).close()
+        for index in wanted.keys() - self._readers.keys():
             try:
-                self._sockets[index] = sock = self._open(wanted[index])
+                sock = self._open(wanted[index])
             except OSError as error:
                 self._trouble("socket", f"cannot listen on {wanted[index].name}: {error}")
             else:
-                loop.add_reader(sock.fileno(), self._drain, index, sock)
+                self._readers[index] = Reader(sock, partial(self._read, index), self._failed)
 
     def _open(self, link: Link) -> socket.socket:
         sock = self._create()
@@ -66,24 +55,15 @@ class _LinkSockets(ABC):
             raise
         return sock
 
-    def _drain(self, index: int, sock: socket.socket) -> None:
-        for _ in range(_BURST):
-            if self._sockets.get(index) is not sock:
-                return
-            try:
-                self._read(index, sock)
-            except BlockingIOError:
-                return
-            except OSError as error:
-                self._trouble("socket", f"cannot receive: {error}")
-                return
+    def _failed(self, error: OSError) -> None:
+        self._trouble("socket", f"cannot receive: {error}")
 
     def _send(
         self, index: int, data: bytes, to: tuple[str, int], *options: tuple[int, int, bytes]
     ) -> None:
-        if sock := self._sockets.get(index):
+        if reader := self._readers.get(index):
             try:
-                sock.sendmsg([data], options, 0, to)
+                reader.socket.sendmsg([data], options, 0, to)
             except OSError as error:
                 self._trouble("send_failed", f"a message to {to[0]}: {error}")
 
@@ -150,12 +130,3 @@ class RsvpSockets(_LinkSockets):
 
     def _read(self, index: int, sock: socket.socket) -> None:
         self._received(index, Datagram.decode(sock.recv(0xFFFF)))
-
-
-def forwards_ip(interface: str) -> bool:
-    """Linux hands a transit Path to a Router Alert socket only on its way to being forwarded."""
-    try:
-        with open(f"/proc/sys/net/ipv4/conf/{interface}/forwarding") as setting:
-            return setting.read().strip() != "0"
-    except OSError:
-        return True

@@ -8,9 +8,8 @@ next-hop object goes, as Linux then deletes IPv4 routes without a word.
 import asyncio
 import errno
 import logging
-import os
 import socket
-import struct
+import sys
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager
@@ -18,9 +17,10 @@ from contextlib import AbstractContextManager
 from msgspec.structs import replace
 
 from lsrd.core.agenda import SLICE
+from lsrd.linux import netlink
 from lsrd.linux import rtnetlink as nl
-from lsrd.linux.datagrams import enlarge_receive_buffer
 from lsrd.linux.errors import explained
+from lsrd.linux.sockets import attach_filter, enlarge_receive_buffer
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import Rib, Routes
 from lsrd.wire.address import Prefix
@@ -29,7 +29,18 @@ log = logging.getLogger("lsrd.netlink")
 
 _GROUPS = 1 << 0 | 1 << 4 | 1 << 6 | 1 << 31  # links, IPv4 addresses, IPv4 routes, next hops
 _BACKLOG_OCTETS = 4 << 20
-_READ_OCTETS = 1 << 16
+
+# The engines' steering routes would otherwise overrun the socket by themselves.
+_TYPE_OCTET = 4 if sys.byteorder == "little" else 5
+_MAIN_TABLE_ONLY = (
+    (0x30, 0, 0, _TYPE_OCTET),  # ldb
+    (0x15, 1, 0, nl.RTM_NEWROUTE),  # jeq
+    (0x15, 0, 2, nl.RTM_DELROUTE),
+    (0x30, 0, 0, netlink.HEADER.size + 4),  # rtm_table
+    (0x15, 0, 1, nl.RT_TABLE_MAIN),
+    (0x06, 0, 0, 0xFFFF_FFFF),  # keep
+    (0x06, 0, 0, 0),  # drop
+)
 
 
 class KernelWatcher:
@@ -41,7 +52,8 @@ class KernelWatcher:
         self.resyncs: Counter[str] = Counter()
         """By cause."""
         with explained("listen to netlink"):
-            self._socket = _open()
+            self._socket = netlink.open_socket()
+            attach_filter(self._socket, _MAIN_TABLE_ONLY)
             self._socket.bind((0, _GROUPS))
             enlarge_receive_buffer(self._socket, _BACKLOG_OCTETS)
 
@@ -96,23 +108,21 @@ class KernelWatcher:
         return interfaces
 
     async def _dump(self, kind: int) -> AsyncIterator[bytes]:
-        with _open() as sock:
-            sock.send(nl.dump_request(kind))
+        with netlink.open_socket() as sock:
+            sock.send(netlink.encode(kind, netlink.NLM_F_DUMP, nl.dump_body(kind)))
             while True:
                 await _readable(sock)
-                for message in nl.split(sock.recv(_READ_OCTETS)):
-                    if message.flags & nl.NLM_F_DUMP_INTR:
+                for message in netlink.split(sock.recv(netlink.READ_OCTETS)):
+                    if message.flags & netlink.NLM_F_DUMP_INTR:
                         self._stale = "interrupted"
-                    if message.kind in (nl.NLMSG_DONE, nl.NLMSG_ERROR):
-                        if code := -struct.unpack_from("=i", message.body)[0]:
-                            raise OSError(code, os.strerror(code))
+                    if netlink.is_last(message):
                         return
                     yield message.body
 
     def _read_notifications(self) -> None:
         for _ in range(SLICE):
             try:
-                data = self._socket.recv(_READ_OCTETS)
+                data = self._socket.recv(netlink.READ_OCTETS)
             except BlockingIOError:
                 return
             except OSError as error:
@@ -120,10 +130,10 @@ class KernelWatcher:
                     log.warning("route changes came too fast to follow; reading the whole table")
                 self._stale = "overrun" if error.errno == errno.ENOBUFS else "error"
                 return
-            for message in nl.split(data):
+            for message in netlink.split(data):
                 self._apply(message)
 
-    def _apply(self, message: nl.NetlinkMessage) -> None:
+    def _apply(self, message: netlink.Message) -> None:
         if message.kind in (nl.RTM_NEWROUTE, nl.RTM_DELROUTE):
             found = nl.read_route(message.body)
             if found and message.kind == nl.RTM_NEWROUTE:
@@ -135,14 +145,13 @@ class KernelWatcher:
             known = self._rib.interfaces.get(link.index) if link else None
             if link and (not known or replace(known, addresses=()) != link):
                 self._stale = "interface"
+                if known and known.up and not link.up:  # At once: ES-LSPs are losing packets.
+                    down = replace(known, up=False)
+                    self._rib.set_interfaces(self._rib.interfaces | {link.index: down})
         elif message.kind in (nl.RTM_DELLINK, nl.RTM_NEWADDR, nl.RTM_DELADDR):
             self._stale = "interface"
         elif message.kind == nl.RTM_DELNEXTHOP:
             self._stale = "next_hop"
-
-
-def _open() -> socket.socket:
-    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
 
 
 async def _readable(sock: socket.socket) -> None:

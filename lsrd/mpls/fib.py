@@ -1,9 +1,12 @@
 """ILM, NHLFE and FTN (RFC 3031, 3.10 to 3.12): the forwarding state that the protocols want."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from msgspec import Struct
 
+from lsrd.mpls.labels import IMPLICIT_NULL
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix
 
@@ -16,6 +19,17 @@ class Egress:
     bsm_id: int | None = None
     """Over a satellite, the destination terminal (TS 102 856-2, 6.3.1)."""
     qid: int | None = None
+    """Over a satellite, the queue. It has its number before the modem opens it."""
+    open: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Fallback:
+    """A switch that ES-LSPs share, so that one write turns them all from labels to IP."""
+
+    detour: NextHop | None
+    """Where the IP packets go. If None, wherever the kernel routes them."""
+    active: bool = False
 
 
 class Nhlfe(Struct, frozen=True, gc=False):
@@ -24,11 +38,106 @@ class Nhlfe(Struct, frozen=True, gc=False):
     out_label: int | None
     """None if the next hop gave no label: the packet goes on as IP."""
     egress: Egress
+    fallback: Fallback | None = None
+    inner_labels: tuple[int, ...] = ()
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        """What goes on the wire, top first."""
+        if self.out_label is None or self.out_label == IMPLICIT_NULL:
+            return self.inner_labels
+        return (self.out_label, *self.inner_labels)
+
+    @property
+    def falls_back(self) -> bool:
+        return self.fallback is not None and self.fallback.active
 
 
-@dataclass
-class Fib:
+class Selector(NamedTuple):
+    """What a FEC asks of a packet besides its destination."""
+
+    source: Prefix = Prefix(0)
+    dscp: int | None = None
+
+
+@dataclass(slots=True)
+class Terminal:
+    """A neighbour on a satellite link: an MPLS interface of its own (TS 102 856-2, 6.3)."""
+
+    users: int = 0
     ilm: dict[int, Nhlfe] = field(default_factory=dict)
-    ldp_ftn: dict[Prefix, Nhlfe] = field(default_factory=dict)
-    tunnel_ftn: dict[Prefix, Nhlfe] = field(default_factory=dict)
-    """For the same prefix, this outranks `ldp_ftn`."""
+    """Labels that mean something from this terminal alone."""
+
+
+class Watcher:
+    """Hears which entries have changed. This one does not care."""
+
+    def label_changed(self, terminal: NextHop | None, label: int) -> None: ...
+    def prefix_changed(self, prefix: Prefix) -> None: ...
+    def terminal_changed(self, terminal: NextHop) -> None: ...
+    def fallback_changed(self, fallback: Fallback) -> None: ...
+
+
+class Fib:
+    """Read the tables directly; change them through the methods."""
+
+    def __init__(self) -> None:
+        self.ilm: dict[int, Nhlfe] = {}
+        """The platform-wide labels."""
+        self.terminals: dict[NextHop, Terminal] = {}
+        self.ldp_ftn: dict[Prefix, Nhlfe] = {}
+        self.tunnel_ftn: dict[Prefix, dict[Selector, Nhlfe]] = {}
+        """For the same prefix, this outranks `ldp_ftn`."""
+        self.exempt: set[Prefix] = set()
+        """LDP neighbours' transport addresses. A session must not hang on its own labels."""
+        self.watcher = Watcher()
+        self.on_terminal: Callable[[NextHop], None] = lambda terminal: None
+
+    def set_ilm(self, label: int, nhlfe: Nhlfe | None, terminal: NextHop | None = None) -> None:
+        table = self.ilm if terminal is None else self.terminals[terminal].ilm
+        if table.get(label) != nhlfe:
+            if nhlfe:
+                table[label] = nhlfe
+            else:
+                del table[label]
+            self.watcher.label_changed(terminal, label)
+
+    def set_ldp_ftn(self, prefix: Prefix, nhlfe: Nhlfe | None) -> None:
+        if self.ldp_ftn.get(prefix) != nhlfe:
+            if nhlfe:
+                self.ldp_ftn[prefix] = nhlfe
+            else:
+                del self.ldp_ftn[prefix]
+            self.watcher.prefix_changed(prefix)
+
+    def set_tunnel_ftn(self, prefix: Prefix, selector: Selector, nhlfe: Nhlfe | None) -> None:
+        rules = self.tunnel_ftn.setdefault(prefix, {})
+        if nhlfe:
+            rules[selector] = nhlfe
+        else:
+            del rules[selector]
+        if not rules:
+            del self.tunnel_ftn[prefix]
+        self.watcher.prefix_changed(prefix)
+
+    def set_exempt(self, prefix: Prefix, exempt: bool) -> None:
+        (self.exempt.add if exempt else self.exempt.discard)(prefix)
+        self.watcher.prefix_changed(prefix)
+
+    def fall_back(self, fallback: Fallback) -> None:
+        fallback.active = True
+        self.watcher.fallback_changed(fallback)
+
+    def hold_terminal(self, terminal: NextHop) -> None:
+        """Accept labelled packets from it, until as many `release_terminal` calls."""
+        if terminal not in self.terminals:
+            self.terminals[terminal] = Terminal()
+            self.watcher.terminal_changed(terminal)
+            self.on_terminal(terminal)
+        self.terminals[terminal].users += 1
+
+    def release_terminal(self, terminal: NextHop) -> None:
+        self.terminals[terminal].users -= 1
+        if not self.terminals[terminal].users:
+            del self.terminals[terminal]
+            self.watcher.terminal_changed(terminal)

@@ -21,6 +21,8 @@ class Interface(Struct, frozen=True):
     """Enabled, and with carrier."""
     mtu: int
     addresses: tuple[InterfaceAddress, ...] = ()
+    mac: bytes | None = None
+    """None unless it is Ethernet."""
 
 
 class Link(Struct, frozen=True):

@@ -3,9 +3,12 @@
 from lsrd.core.pool import Pool
 
 IPV4_EXPLICIT_NULL = 0
+ROUTER_ALERT = 1
 IMPLICIT_NULL = 3
 FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 1
+
+DEEPEST_PUSH = 4
 
 
 def platform_label_space() -> Pool:

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 from lsrd.core.agenda import Agenda
 from lsrd.mpls.interfaces import Interface
-from lsrd.wire.address import Address, Prefix, make_prefix, prefix_length, width
+from lsrd.wire.address import (
+    Address,
+    Prefix,
+    covers,
+    make_prefix,
+    prefix_address,
+    prefix_length,
+    width,
+)
 
 
 class NextHop(NamedTuple):
@@ -20,6 +28,8 @@ class Route(NamedTuple):
     metric: int
     next_hops: tuple[NextHop, ...]
     """Empty for a blackhole or unreachable route."""
+    source: Address | None = None
+    """The source address that it gives to this host's own packets, if it names one."""
 
 
 Routes = tuple[Route, ...]
@@ -32,6 +42,10 @@ class Placement(Enum):
     FIRST = auto()
     LAST = auto()
     REPLACE = auto()
+
+
+def is_attached(hops: tuple[NextHop, ...]) -> bool:
+    return all(hop.gateway is None for hop in hops)
 
 
 class Rib:
@@ -69,8 +83,34 @@ class Rib:
                     return prefix, hops
         return None
 
+    def detour(self, prefix: Prefix, interface: int) -> tuple[Prefix, NextHop] | None:
+        """The gateway that `prefix` would have without `interface`, and whose route that is."""
+        for length in sorted(self._lengths, reverse=True):
+            if self._lengths[length] and length <= prefix_length(prefix):
+                cover = make_prefix(prefix_address(prefix), length)
+                for route in self.routes.get(cover, ()):
+                    for hop in route.next_hops:
+                        if hop.interface != interface and self._is_up(hop.interface):
+                            return None if hop.gateway is None else (cover, hop)
+                    if not route.next_hops:
+                        return None
+        return None
+
+    def source(self, prefix: Prefix, hop: NextHop) -> Address | None:
+        """The address that the kernel gives our own packets to `prefix`, if they go by `hop`."""
+        for route in self.routes.get(prefix, ()):
+            if route.source is not None and hop in route.next_hops:
+                return route.source
+        interface = self.interfaces.get(hop.interface)
+        owned = interface.addresses if interface else ()
+        near = [own for own in owned if hop.gateway and covers(own.subnet, hop.gateway)]
+        return (near or owned)[0].address if owned else None
+
     def prefixes(self) -> list[Prefix]:
         return [*self.routes, *(p for p in self._attached if p not in self.routes)]
+
+    def __contains__(self, prefix: Prefix) -> bool:
+        return prefix in self.routes or prefix in self._attached
 
     def prefixes_via(self, hop: NextHop) -> Iterable[Prefix]:
         return self._via.get(hop, ())

@@ -16,6 +16,7 @@ from lsrd.core.pool import Pool
 from lsrd.mpls.fib import Egress, Fib, Nhlfe
 from lsrd.mpls.interfaces import Links, lost_links
 from lsrd.mpls.labels import IMPLICIT_NULL
+from lsrd.mpls.rib import NextHop
 from lsrd.rsvp.admission import Admission
 from lsrd.rsvp.outbox import Objects, Outbox
 from lsrd.rsvp.routing import Routing
@@ -128,6 +129,7 @@ class Lsps:
         else:
             self._admission.review(lsp)
             if moved:
+                self._install(lsp)
                 self._send_resv(lsp)
         return lsp
 
@@ -239,7 +241,7 @@ class Lsps:
                 return
         lsp.reserved, lsp.egress, lsp.error = lsp.requested, egress, None
         if lsp.in_label is not None:
-            self._fib.ilm[lsp.in_label] = Nhlfe(lsp.name, lsp.reserved.label, egress)
+            self._install(lsp)
             self._send_resv(lsp)
         elif lsp.head:
             self._context.soon(lsp.head.lsp_reserved, lsp)
@@ -275,10 +277,29 @@ class Lsps:
             lsp.resv_timers.refresh.start(self._next_refresh(lsp.resv_timers))
             self.outbox.resv(lsp, lsp.resv_timers.period)
 
+    def _install(self, lsp: Lsp) -> None:
+        previous = lsp.path.previous
+        if not (previous and lsp.reserved and lsp.egress and lsp.in_label is not None):
+            return
+        link = self.routing.links.get(previous.interface)
+        terminal = NextHop(link.index, previous.hop.address) if link and link.satellite else None
+        if terminal != lsp.terminal:
+            self._uninstall(lsp, lsp.in_label)
+            lsp.terminal = terminal
+            if terminal:
+                self._fib.hold_terminal(terminal)
+        self._fib.set_ilm(lsp.in_label, Nhlfe(lsp.name, lsp.reserved.label, lsp.egress), terminal)
+
+    def _uninstall(self, lsp: Lsp, label: int) -> None:
+        self._fib.set_ilm(label, None, lsp.terminal)
+        if lsp.terminal:
+            self._fib.release_terminal(lsp.terminal)
+        lsp.terminal = None
+
     def _clear_reservation(self, lsp: Lsp) -> None:
         self._admission.release(lsp)
         if lsp.in_label is not None and lsp.in_label != IMPLICIT_NULL:
-            del self._fib.ilm[lsp.in_label]
+            self._uninstall(lsp, lsp.in_label)
             self._labels.free(lsp.in_label)
         lsp.requested = lsp.reserved = lsp.in_label = lsp.egress = None
         lsp.resv_timers.refresh.cancel()

@@ -101,6 +101,8 @@ class Lsp:
     reserved: ResvState | None = None
     """What is in force here, and was passed upstream."""
     in_label: int | None = None
+    terminal: NextHop | None = None
+    """Over a satellite, the previous hop: `in_label` is in its ILM, not the platform's."""
     egress: Egress | None = None
     error: ErrorSpec | None = None
     retransmit: float | None = None

@@ -10,11 +10,11 @@ from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.core.units import format_rate
-from lsrd.mpls.fib import Fib, Nhlfe
+from lsrd.mpls.fib import Fib, Nhlfe, Selector
 from lsrd.rsvp.lsps import Lsps
 from lsrd.rsvp.settings import TunnelSettings
 from lsrd.rsvp.state import Lsp, PathState
-from lsrd.wire.address import Address, Prefix, format_address, to_address, to_prefix
+from lsrd.wire.address import Address, Prefix, format_address, to_address
 from lsrd.wire.rsvp.codes import ErrorCode, RefusalError
 from lsrd.wire.rsvp.intserv import Adspec, SenderTspec, TokenBucket, as_sent
 from lsrd.wire.rsvp.objects import (
@@ -53,7 +53,7 @@ class Tunnel:
         self._host = host
         self._backoff = Backoff(0, 0)
         self._timer = Timer(host.context, self._ask)
-        self._steered: dict[Prefix, Nhlfe] = {}
+        self._steered: dict[tuple[Prefix, Selector], Nhlfe] = {}
         self._up = False
         self.settings = settings
         self.tunnel_id = tunnel_id
@@ -164,12 +164,15 @@ class Tunnel:
         self._host.context.info("rsvp", f'tunnel "{self.settings.name}" {news}')
 
     def _steer(self) -> None:
-        ftn, lsp = self._host.fib.tunnel_ftn, self.lsp
-        for prefix, nhlfe in self._steered.items():
-            if ftn.get(prefix) is nhlfe:  # A reload may have given it to another tunnel.
-                del ftn[prefix]
+        fib, lsp, settings = self._host.fib, self.lsp, self.settings
+        for (prefix, selector), nhlfe in self._steered.items():
+            # A reload may have given it to another tunnel.
+            if fib.tunnel_ftn.get(prefix, {}).get(selector) is nhlfe:
+                fib.set_tunnel_ftn(prefix, selector, None)
         self._steered = {}
         if lsp and lsp.reserved and lsp.egress:
-            nhlfe = Nhlfe(self.settings.name, lsp.reserved.label, lsp.egress)
-            self._steered = dict.fromkeys(map(to_prefix, self.settings.prefixes), nhlfe)
-            ftn.update(self._steered)
+            label, inner = lsp.reserved.label, settings.inner_labels
+            nhlfe = Nhlfe(settings.name, label, lsp.egress, inner_labels=inner)
+            self._steered = dict.fromkeys(settings.fecs, nhlfe)
+            for fec in self._steered:
+                fib.set_tunnel_ftn(*fec, nhlfe)

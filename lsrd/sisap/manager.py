@@ -12,6 +12,7 @@ from lsrd.sisap.port import Port
 from lsrd.sisap.primitives import CapacityChanged, Cause, Indication, ModemRestarted, QidLost
 from lsrd.sisap.queue import Kind, Queue
 from lsrd.sisap.settings import SisapSettings
+from lsrd.wire.address import Address
 
 _LAST_QID = 2**20 - 1  # A QID has 24 bits; one for each label is enough.
 _INDICATION_NAMES = {
@@ -54,6 +55,11 @@ class QidManager:
     def is_ready(self, interface: str) -> bool:
         port = self.ports.get(interface)
         return port is not None and port.ready and not port.closing
+
+    def identify(self, interface: str, address: Address) -> None:
+        """Learn the BSM_ID of a neighbour that sends to us."""
+        if (port := self.ports.get(interface)) and address not in port.resolver.cache:
+            port.resolver.resolve(address, lambda answer: None)
 
     def add_queue(self, interface: str, hop: NextHop, kind: Kind, name: str) -> Queue | None:
         """A queue toward `hop`, to be opened with `want`. None if there can be none now."""

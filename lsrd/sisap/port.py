@@ -36,7 +36,7 @@ class Port:
         qids: Pool,
         changed: Callable[["Port"], None],
     ) -> None:
-        """`changed` is called when the port becomes `ready`, and when its last queue is gone."""
+        """`changed` is called when `ready` or `outage` changes, and when the last queue is gone."""
         self.name = name
         self.context = context
         self.settings = settings
@@ -44,6 +44,8 @@ class Port:
         self.queues: dict[int, Queue] = {}
         self.ready = False
         """Whether signalling may start: its QID has opened. A later loss does not undo this."""
+        self.outage = False
+        """The modem says that it cannot carry even signalling."""
         self.closing = False
         self.capacity_bps: int | None = None
         self.booked_bps = 0
@@ -100,6 +102,7 @@ class Port:
                 self.resolver.cache.clear()
                 for queue in list(self.queues.values()):  # Signalling is the first.
                     queue.unsettle(Holds.NO)
+        self._review_outage()
 
     def carried_out_late(self, qid: int) -> None:
         """The modem acted on a call that we had given up on. Check the queue, or undo it."""
@@ -134,6 +137,7 @@ class Port:
                 self._signalling_opened()
             if cause is Cause.NO_CAPACITY:
                 self._make_room()
+            self._review_outage()
         self._shed()
 
     def forget(self, queue: Queue) -> None:
@@ -155,6 +159,13 @@ class Port:
         if not self.ready:
             self.ready = True
             self._poll.start(0)
+            self.context.soon(self._changed, self)
+
+    def _review_outage(self) -> None:
+        faded = self.capacity_bps is not None and self.capacity_bps < self.settings.signalling_rate
+        lost = self.ready and not self.signalling.egress.open
+        if self.outage != (faded or lost):
+            self.outage = faded or lost
             self.context.soon(self._changed, self)
 
     def _stop_waiting(self) -> None:

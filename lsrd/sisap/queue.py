@@ -103,6 +103,7 @@ class Queue:
         self.kind = kind
         self.name = name
         self.egress = egress
+        egress.qid = qid
         self.owner: Owner | None = None
         self.hold_priority = 0
         self.wanted: QidSpec | None = None
@@ -282,7 +283,7 @@ class Queue:
     def _set_holds(self, holds: Holds) -> None:
         self.holds = holds
         if holds is not Holds.MAYBE:
-            self.egress.qid = self.qid if holds is Holds.YES else None
+            self.egress.open = holds is Holds.YES
 
     def _set_granted(self, spec: QidSpec | None) -> None:
         self._port.booked_bps -= self.granted.rate_bps if self.granted else 0

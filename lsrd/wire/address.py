@@ -61,6 +61,10 @@ def make_prefix(address: Address, length: int) -> Prefix:
     return Prefix(address >> host_bits << host_bits + 8 | length)
 
 
+def host_prefix(address: Address) -> Prefix:
+    return make_prefix(address, width(address))
+
+
 def prefix_address(prefix: Prefix) -> Address:
     return Address(prefix >> 8)
 

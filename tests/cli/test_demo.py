@@ -18,7 +18,16 @@ from tests.support.commands import LSRD, lsrd
 pytestmark = pytest.mark.lab
 
 ROOT = Path(__file__).parents[2]
-STORY = ["signalling", "operational", "swap", "2Mbit/s", "6Mbit/s", "admission control", "lsrd_qid"]
+STORY = ["signalling", "operational", "swap", "2Mbit/s", "6Mbit/s", "admission control"]
+STORY += [
+    "ping !{5}",
+    "is cut",
+    "!{5}\n",
+    "blocked +upstream +carrier",
+    "!{5}\n",
+    "swap",
+    "lsrd_qid",
+]
 
 
 def assert_whole_story(result):
@@ -51,7 +60,7 @@ def test_from_a_wheel_and_without_root(scratch):
         [*nobody, command, "demo"], cwd=scratch, env=env, capture_output=True, text=True, timeout=90
     )
     assert_whole_story(result)
-    assert "FRR needs root" in result.stdout
+    assert "FRR needs root" in result.stdout and "the userspace engine" in result.stdout
 
 
 def test_from_a_git_url_and_with_frr(scratch):
@@ -63,7 +72,7 @@ def test_from_a_git_url_and_with_frr(scratch):
         [command, "demo"], cwd=scratch, capture_output=True, text=True, timeout=90
     )
     assert_whole_story(result)
-    assert "east runs FRR" in result.stdout
+    assert "east runs FRR" in result.stdout and "the ebpf engine" in result.stdout
 
 
 def namespaces_in_use():

@@ -4,13 +4,12 @@ import csv
 import socket
 import subprocess
 from collections import defaultdict
-from contextlib import suppress
 
 from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 from scapy.utils import RawPcapReader, wrpcap
 
-from lsrd.linux.datagrams import enlarge_receive_buffer
+from lsrd.linux.sockets import enlarge_receive_buffer
 from lsrd.wire.ipv4 import Datagram
 
 
@@ -55,10 +54,23 @@ class Tap:
         self._socket.bind((interface, 3))  # ETH_P_ALL
         self._socket.setblocking(False)
 
-    def save(self):
+    def take(self):
+        """The frames since the last call."""
         frames = []
-        with suppress(BlockingIOError):
-            while True:
-                frames.append(self._socket.recv(0xFFFF))
-        wrpcap(str(self.file), frames, linktype=1)
+        while True:
+            try:
+                frames.append(self._socket.recv(0x1_0100))
+            except BlockingIOError:
+                return frames
+            except OSError:  # The link was down for a while.
+                continue
+
+    def save(self):
+        wrpcap(str(self.file), self.take(), linktype=1)
         return self.file
+
+    def send(self, frame):
+        self._socket.send(bytes(frame))
+
+    def close(self):
+        self._socket.close()

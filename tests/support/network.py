@@ -127,7 +127,9 @@ class Node:
     def attach(self, name, address, wire=None, length=24):
         index, own = max(self.interfaces) + 1, to_address(address)
         addresses = (InterfaceAddress(own, make_prefix(own, length)),)
-        self.interfaces[index] = Interface(index, name, True, 1500, addresses)
+        self.interfaces[index] = Interface(
+            index, name, True, 1500, addresses, bytes([2, *own.to_bytes(5)])
+        )
         self.wires[index] = wire or Wire(0)
         self.wires[index].ends.append((self, index))
         self._sync_interfaces()
@@ -141,10 +143,12 @@ class Node:
         self.interfaces[index] = replace(self.interfaces[index], **changes)
         self._sync_interfaces()
 
-    def route(self, prefix, *gateways):
+    def route(self, prefix, *gateways, backup=None):
         """Set the route to `prefix`; with no gateway, delete it."""
-        hops = tuple(NextHop(self._link_to(to_address(g)), to_address(g)) for g in gateways)
-        self.routes[to_prefix(prefix)] = routes = (Route(0, hops),) if hops else ()
+        hops = tuple(map(self._hop, gateways))
+        routes = (Route(0, hops),) if hops else ()
+        routes += (Route(100, (self._hop(backup),)),) if backup else ()
+        self.routes[to_prefix(prefix)] = routes
         if self.router:
             self.do(self.router.rib.set_routes, to_prefix(prefix), routes)
 
@@ -211,9 +215,10 @@ class Node:
         if self.router:
             self.do(self.router.rib.set_interfaces, dict(self.interfaces))
 
-    def _link_to(self, address):
-        links = self.interfaces.items()
-        return next(n for n, i in links if any(covers(a.subnet, address) for a in i.addresses))
+    def _hop(self, gateway):
+        address, links = to_address(gateway), self.interfaces.items()
+        index = next(n for n, i in links if any(covers(a.subnet, address) for a in i.addresses))
+        return NextHop(index, address)
 
     def _perform(self, effect):
         match effect:

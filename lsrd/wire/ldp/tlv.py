@@ -227,6 +227,36 @@ class RequestId(Tlv, frozen=True):
     message_id: int
 
 
+class EconomyCapability(Struct, frozen=True):
+    """The ES-LSP capability. Other experiments may share its type, so it is not registered.
+
+    An experimental TLV starts with an Experiment ID (RFC 5036, 3.6.2), and a capability with its S
+    bit (RFC 5561, 3). The top bit of our private-use ID serves as both.
+    """
+
+    HEAD: ClassVar[int] = U_BIT | 0x3F16
+    ID: ClassVar[int] = 0xF045_5301
+    LAYOUT: ClassVar[struct.Struct] = struct.Struct("!IH")
+
+    keepalive_time: int
+    announced: bool = True
+
+    @classmethod
+    def read(cls, tlv: Tlv) -> Self | None:
+        if (
+            tlv.code == cls.HEAD & _TYPE_MASK
+            and len(value := tlv.encode_value()) >= cls.LAYOUT.size
+        ):
+            experiment, keepalive_time = cls.LAYOUT.unpack_from(value)
+            if experiment | 1 << 31 == cls.ID:
+                return cls(keepalive_time, experiment == cls.ID)
+        return None
+
+    def tlv(self) -> Tlv:
+        experiment = self.ID if self.announced else self.ID ^ 1 << 31
+        return UnknownTlv(self.HEAD, self.LAYOUT.pack(experiment, self.keepalive_time))
+
+
 def decode_tlvs(body: bytes) -> tuple[Tlv, ...]:
     tlvs: list[Tlv] = []
     offset = 0

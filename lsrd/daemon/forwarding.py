@@ -1,0 +1,134 @@
+"""Chooses the forwarding engine, says why, and keeps it on the configured interfaces."""
+
+import errno
+import logging
+import socket
+from contextlib import closing, suppress
+
+from lsrd.daemon.driver import Driver
+from lsrd.daemon.router import Router
+from lsrd.forwarding.ebpf import Ebpf
+from lsrd.forwarding.engine import Engine, clear_host
+from lsrd.forwarding.hairpin import FAR, NEAR
+from lsrd.linux.errors import HostError
+from lsrd.linux.netlink import Requests
+from lsrd.linux.sockets import ipv4_setting
+
+log = logging.getLogger("lsrd.forwarding")
+
+_LOCK = "\0lsrd-forwarding"  # An abstract socket: one for each network namespace, gone with us.
+_PRIVILEGES = {
+    "ebpf": "root outside a user namespace, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW",
+    "userspace": "root, or CAP_NET_ADMIN and CAP_NET_RAW",
+}
+_MISSING = "the kernel needs veth, policy routing, packet sockets and, for ebpf, clsact and cls_bpf"
+
+
+class Forwarding:
+    def __init__(self, router: Router, driver: Driver) -> None:
+        self._router = router
+        self._driver = driver
+        self._lock = socket.socket(socket.AF_UNIX)
+        self._warnings: set[str] = set()
+        self._engine: Engine | None = None
+
+    def start(self) -> None:
+        """Raises HostError if the engine that was asked for by name cannot run."""
+        asked = self._router.config.forwarding.engine
+        try:
+            self._lock.bind(_LOCK)
+        except OSError:
+            problems = ["another lsrd forwards in this network namespace"]
+        else:
+            with suppress(OSError), closing(Requests()) as requests:
+                clear_host(requests)
+            problems = self._try({"auto": ("ebpf", "userspace"), "none": ()}.get(asked, (asked,)))
+        if self._engine is None:
+            self._lock.close()
+            if asked not in ("auto", "none"):
+                raise HostError(f"forwarding.engine: {problems[0]}")
+        if asked == "auto":
+            self._announce("; ".join(problems) or "its program loads here")
+        else:
+            self._announce("the configuration says so")
+        self._router.on_interfaces = self._interfaces_changed
+
+    def stop(self) -> None:
+        if engine := self._engine:
+            self._engine = self._router.installed = None
+            self._router.engine = "none"
+            try:
+                engine.close()
+            except OSError as error:
+                log.error("cannot remove all that the engine made: %s", error)
+
+    def _try(self, names: tuple[str, ...]) -> list[str]:
+        """Start the first of them that can run. Returns what stopped those before it."""
+        router, problems = self._router, []
+        for name in names:
+            try:
+                entries = router.config.forwarding.entries
+                ebpf = Ebpf(entries, self._overflowed) if name == "ebpf" else None
+                engine = Engine(router.context, router.fib, router.rib, self._driver.turn, ebpf)
+            except OSError as error:
+                problems.append(_explain(name, error))
+            else:
+                self._engine, router.engine, router.installed = engine, name, engine.tables
+                break
+        return problems
+
+    def _announce(self, reason: str) -> None:
+        router = self._router
+        router.engine_reason = reason
+        if self._engine or router.config.forwarding.engine == "none":
+            log.info("engine: %s, as %s", router.engine, reason)
+        else:
+            log.warning("engine: none, so labelled packets are lost, as %s", reason)
+
+    def _interfaces_changed(self) -> None:
+        if self._engine and self._engine.damaged:
+            log.warning("%s was deleted or taken down; making it again", NEAR.name)
+            name = self._router.engine
+            self.stop()
+            for problem in self._try((name,)):
+                self._announce(problem)
+        if self._engine is None:
+            return
+        present = {interface.name: interface for interface in self._router.rib.interfaces.values()}
+        wanted, warnings = {}, set()
+        for settings in self._router.config.interfaces:
+            if (interface := present.get(settings.name)) and (settings.ldp or settings.rsvp):
+                if interface.mac is None:
+                    warnings.add(f"{interface.name} is not Ethernet, so it can carry no labels")
+                    continue
+                wanted[interface.index] = settings.satellite
+                if (
+                    max(ipv4_setting(name, "rp_filter") or 0 for name in ("all", settings.name))
+                    == 1
+                ):
+                    warnings.add(
+                        f"strict rp_filter on {interface.name} drops replies from beyond an LSP;"
+                        f" `sysctl net/ipv4/conf/{interface.name}/rp_filter=2` lets them in"
+                    )
+        for warning in sorted(warnings - self._warnings):
+            log.warning("%s", warning)
+        self._warnings = warnings
+        self._engine.set_interfaces(wanted)
+
+    def _overflowed(self, error: OSError) -> None:
+        self._router.context.warn_rarely(
+            "forwarding",
+            "full",
+            f"an eBPF map took no more ({error.strerror}), so Python switches packets, slowly;"
+            " raise forwarding.entries and restart",
+        )
+
+
+def _explain(engine: str, error: OSError) -> str:
+    if error.errno in (errno.EPERM, errno.EACCES):
+        return f"{engine} needs {_PRIVILEGES[engine]}"
+    if error.errno == errno.EEXIST:
+        return f"{engine} needs the interface names {NEAR.name} and {FAR.name}, and one is taken"
+    if error.errno:
+        return f"{engine} cannot start ({error.strerror}): {_MISSING}"
+    return f"{engine} cannot start: {error}"

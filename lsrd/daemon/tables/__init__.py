@@ -1,0 +1,23 @@
+"""The tables of `lsrd show`.
+
+Each is a generator over a snapshot of keys, and looks every row up afresh: the router runs on
+between rows, so what was there at the start may be gone.
+"""
+
+from collections.abc import Callable, Iterator
+
+from lsrd.daemon.router import Router
+from lsrd.daemon.tables import host, ldp, rsvp, sisap, switching
+from lsrd.daemon.tables.columns import Row
+
+TABLES: dict[str, Callable[[Router], Iterator[Row]]] = {
+    "neighbors": ldp.neighbors,
+    "bindings": ldp.bindings,
+    "es-lsps": ldp.es_lsps,
+    "lsps": rsvp.lsps,
+    "qids": sisap.qids,
+    "fib": switching.fib,
+    "forwarding": switching.forwarding,
+    "interfaces": host.interfaces,
+    "routes": host.routes,
+}

@@ -1,0 +1,34 @@
+"""What the kernel has: interfaces and routes."""
+
+from collections.abc import Iterator
+
+from lsrd.daemon.router import Router
+from lsrd.daemon.tables.columns import Row, address_or_none
+from lsrd.wire.address import format_address, format_prefix
+
+
+def interfaces(router: Router) -> Iterator[Row]:
+    present = {interface.name: interface for interface in router.rib.interfaces.values()}
+    for settings in router.config.interfaces:
+        interface, port = present.get(settings.name), router.qids.ports.get(settings.name)
+        addresses = interface.addresses if interface else ()
+        yield {
+            "name": settings.name,
+            "state": router.interface_states.get(settings.name),
+            "addresses": [format_address(own.address) for own in addresses],
+            "ldp": settings.ldp,
+            "rsvp": settings.rsvp,
+            "satellite": settings.satellite,
+            "capacity_bps": port and port.capacity_bps,
+            "reserved_bps": port and port.booked_bps,
+        }
+
+
+def routes(router: Router) -> Iterator[Row]:
+    for prefix in sorted(router.rib.prefixes()):
+        for hop in router.rib.next_hops(prefix):
+            yield {
+                "prefix": format_prefix(prefix),
+                "next_hop": address_or_none(hop.gateway),
+                "interface": router.rib.interface_name(hop.interface),
+            }

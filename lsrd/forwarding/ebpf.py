@@ -1,0 +1,182 @@
+"""Loads switch.c, and keeps its maps equal to the tables. The layouts here are its structs."""
+
+import struct
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from lsrd.forwarding.hairpin import NEAR
+from lsrd.forwarding.model import (
+    ANY,
+    TO_KERNEL,
+    Accelerator,
+    Action,
+    Adjacency,
+    Count,
+    FecKey,
+    LabelKey,
+    Outcome,
+)
+from lsrd.linux.bpf import BpfObject, Map
+from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
+from lsrd.wire.address import Prefix, pack_address, prefix_address, prefix_length, to_address
+from lsrd.wire.ipv4 import Datagram
+from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, encode_stack
+
+OBJECT = Path(__file__).with_name("switch.bpf.o")
+
+_COUNT = struct.Struct("=QQQ")
+_ACTION = struct.Struct("=4IIHHBBBB4x")
+_LENGTH_OFFSET = _COUNT.size + 25
+_LABEL_KEY = struct.Struct("=II8s")
+_PREFIX_KEY = struct.Struct("=I4s")
+_RULE_KEY = struct.Struct("=I4sBB2x4s")
+_ADJACENCY = struct.Struct("=II12s")
+_FALLBACK = struct.Struct("=HH")
+_PLUMBING = struct.Struct("=II8sI")
+_INDEX = struct.Struct("=I")
+_ANY_DSCP, _ANY_LABEL = 64, 1 << 20
+_RULE_FIXED_BITS = 64
+_NO_COUNT = bytes(_COUNT.size)
+
+
+class Ebpf(Accelerator):
+    def __init__(self, entries: int, overflowed: Callable[[OSError], None]) -> None:
+        """Raises OSError if this host cannot run the program."""
+        if not OBJECT.exists():
+            raise OSError(f"{OBJECT} is missing; install lsrd with pip, which builds it")
+        self.object = BpfObject(OBJECT, dict.fromkeys(("labels", "prefixes", "rules"), entries))
+        try:
+            self._try_pop()
+        except OSError:
+            self.object.close()
+            raise
+        self._overflowed = overflowed
+        self._labels = self.object.map("labels")
+        self._prefixes = self.object.map("prefixes")
+        self._rules = self.object.map("rules")
+        self._queues = self.object.map("queues")
+        self._adjacencies = self.object.map("adjacencies")
+        self._fallbacks = self.object.map("fallbacks")
+        self._plumbing = self.object.map("plumbing")
+        self._outcomes = self.object.map("outcomes", per_cpu=True)
+        self._outcomes_at_start = self._read_outcomes()
+        self._hairpin = 0, 0
+        self._left_out: dict[tuple[Map, bytes], bytes] = {}
+
+    def connect(self, near: int, far: int) -> None:
+        self._hairpin = near, far
+        plumbing = _PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out))
+        self._plumbing.put(_INDEX.pack(0), plumbing)
+
+    def set_label(self, key: LabelKey, action: Action | None) -> None:
+        self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
+
+    def set_terminal(self, interface: int, mac: bytes, known: bool) -> None:
+        self.set_label((interface, mac, _ANY_LABEL), TO_KERNEL if known else None)
+
+    def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool) -> None:
+        length = prefix_length(prefix)
+        self._set(self._prefixes, _prefix_key(prefix), length, _pack(action, length, has_rules))
+
+    def remove_prefix(self, prefix: Prefix) -> None:
+        self._set(self._prefixes, _prefix_key(prefix), 0, None)
+
+    def set_rule(self, key: FecKey, action: Action | None) -> None:
+        length = prefix_length(key[1].source)
+        self._set(self._rules, _rule_key(key), length, action and _pack(action, length))
+
+    def set_adjacency(self, adjacency: Adjacency) -> None:
+        interface = adjacency.interface if adjacency.header else 0
+        value = _ADJACENCY.pack(interface, adjacency.mtu, adjacency.header)
+        self._adjacencies.put(_INDEX.pack(adjacency.number), value)
+
+    def set_fallback(self, number: int, active: bool, detour: int) -> None:
+        self._fallbacks.put(_INDEX.pack(number), _FALLBACK.pack(active, detour))
+
+    def remove_queue(self, qid: int) -> None:
+        self._queues.discard(_INDEX.pack(qid))
+
+    def count_label(self, key: LabelKey) -> Count:
+        return Count(*_COUNT.unpack(_counted(self._labels, _label_key(key), 0)))
+
+    def count_fec(self, key: FecKey) -> Count:
+        prefix, selector = key
+        if selector == ANY:
+            counted = _counted(self._prefixes, _prefix_key(prefix), prefix_length(prefix))
+        else:
+            counted = _counted(self._rules, _rule_key(key), prefix_length(selector.source))
+        return Count(*_COUNT.unpack(counted))
+
+    def count_queue(self, qid: int) -> Count:
+        return Count(*_COUNT.unpack(self._queues.get(_INDEX.pack(qid)) or _NO_COUNT))
+
+    def outcomes(self) -> Counter[Outcome]:
+        return self._read_outcomes() - self._outcomes_at_start
+
+    def _read_outcomes(self) -> Counter[Outcome]:
+        values = {kind: self._outcomes.get(_INDEX.pack(n)) for n, kind in enumerate(Outcome)}
+        return Counter({kind: sum(memoryview(v).cast("Q")) for kind, v in values.items() if v})
+
+    def _set(self, table: Map, key: bytes, length: int, action: bytes | None) -> None:
+        """What does not fit is left out until there is room, and Python switches meanwhile."""
+        was_incomplete = bool(self._left_out)
+        self._left_out.pop((table, key), None)
+        if action is None:
+            table.discard(key)
+            if waiting := next((left for left in self._left_out if left[0] is table), None):
+                self._put(*waiting, _NO_COUNT + self._left_out.pop(waiting)[_COUNT.size :])
+        else:
+            self._put(table, key, _counted(table, key, length) + action)
+        if was_incomplete != bool(self._left_out):
+            self.connect(*self._hairpin)
+
+    def _put(self, table: Map, key: bytes, value: bytes) -> None:
+        try:
+            table.put(key, value)
+        except OSError as error:
+            table.discard(key)
+            self._left_out[table, key] = value
+            self._overflowed(error)
+
+    def _try_pop(self) -> None:
+        ends = to_address("192.0.2.1"), to_address("192.0.2.2")
+        packet = Datagram(*ends, 253, 64, 0, False, bytes(32)).encode()
+        stack = encode_stack([IPV4_EXPLICIT_NULL], 0, 64)
+        frame = bytes(12) + ETHERTYPE_MPLS.to_bytes(2) + stack + packet
+        _, after = self.object.try_out("from_link", frame)
+        if after[12:] != ETHERTYPE_IPV4.to_bytes(2) + packet:
+            raise OSError("this kernel does not let an eBPF program pop a label")
+
+
+def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
+    labels, adjacency, fallback, qid = action or TO_KERNEL
+    padded = (*labels, *(0,) * (DEEPEST_PUSH - len(labels)))
+    flags = (len(labels), length, action is not None, has_rules)
+    return _ACTION.pack(*padded, qid, adjacency, fallback, *flags)
+
+
+def _counted(table: Map, key: bytes, length: int) -> bytes:
+    """An entry's counters. A trie may answer with a shorter prefix's entry, which is not it."""
+    value = table.get(key)
+    return value[: _COUNT.size] if value and value[_LENGTH_OFFSET] == length else _NO_COUNT
+
+
+def _label_key(key: LabelKey) -> bytes:
+    interface, mac, label = (0, b"", key) if isinstance(key, int) else key
+    return _LABEL_KEY.pack(label, interface, mac)
+
+
+def _prefix_key(prefix: Prefix) -> bytes:
+    return _PREFIX_KEY.pack(prefix_length(prefix), pack_address(prefix_address(prefix)))
+
+
+def _rule_key(key: FecKey) -> bytes:
+    prefix, (source, dscp) = key
+    return _RULE_KEY.pack(
+        _RULE_FIXED_BITS + prefix_length(source),
+        pack_address(prefix_address(prefix)),
+        prefix_length(prefix),
+        _ANY_DSCP if dscp is None else dscp,
+        pack_address(prefix_address(source)),
+    )

@@ -1,0 +1,100 @@
+"""What the tables, the Python switch and the eBPF program agree on."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from lsrd.mpls.fib import Selector
+from lsrd.wire.address import Prefix
+
+LabelKey = int | tuple[int, bytes, int]
+"""A platform-wide label, or a terminal's: the interface, the source address and the label."""
+
+FecKey = tuple[Prefix, Selector]
+
+ANY = Selector()
+
+
+class Outcome(StrEnum):
+    """What became of a packet. switch.c has the same list, up to where it leaves the rest to us."""
+
+    PUSH = "push"
+    SWAP = "swap"
+    POP = "pop"
+    FALLBACK = "fallback"
+    UNLABELLED = "unlabelled"
+    UNKNOWN_LABEL = "unknown_label"
+    UNKNOWN_SOURCE = "unknown_source"
+    STACKED_FALLBACK = "stacked_fallback"
+    NO_LABEL = "no_label"
+    UNRESOLVED = "unresolved"
+    SEND_FAILED = "send_failed"
+    TTL_EXPIRED = "ttl_expired"
+    TOO_BIG = "too_big"
+    MALFORMED = "malformed"
+
+
+FORWARDED = (Outcome.PUSH, Outcome.SWAP, Outcome.POP, Outcome.FALLBACK, Outcome.UNLABELLED)
+
+
+@dataclass(slots=True)
+class Count:
+    packets: int = 0
+    octets: int = 0
+    fallback_packets: int = 0
+
+    def __add__(self, other: "Count") -> "Count":
+        fallbacks = self.fallback_packets + other.fallback_packets
+        return Count(self.packets + other.packets, self.octets + other.octets, fallbacks)
+
+
+@dataclass(slots=True, eq=False)
+class Adjacency:
+    """A next hop, and how to reach it."""
+
+    number: int
+    interface: int
+    users: int = 0
+    mac: bytes | None = None
+    mtu: int = 0
+    header: bytes = b""
+    """The destination and source addresses of a frame; empty until both are known."""
+
+
+class Action(NamedTuple):
+    """An NHLFE in numbers. Zero stands for none."""
+
+    labels: tuple[int, ...]
+    adjacency: int
+    """Without one, the kernel routes the packet."""
+    fallback: int
+    qid: int
+
+
+TO_KERNEL = Action((), 0, 0, 0)
+
+
+class Accelerator:
+    """Mirrors the tables to something that switches packets before we see them. This is none."""
+
+    def set_label(self, key: LabelKey, action: Action | None) -> None: ...
+    def set_terminal(self, interface: int, mac: bytes, known: bool) -> None: ...
+    def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool) -> None: ...
+    def remove_prefix(self, prefix: Prefix) -> None: ...
+    def set_rule(self, key: FecKey, action: Action | None) -> None: ...
+    def set_adjacency(self, adjacency: Adjacency) -> None: ...
+    def set_fallback(self, number: int, active: bool, detour: int) -> None: ...
+    def remove_queue(self, qid: int) -> None: ...
+
+    def count_label(self, key: LabelKey) -> Count:
+        return Count()
+
+    def count_fec(self, key: FecKey) -> Count:
+        return Count()
+
+    def count_queue(self, qid: int) -> Count:
+        return Count()
+
+    def outcomes(self) -> Counter[Outcome]:
+        return Counter()

@@ -1,0 +1,128 @@
+"""Brings the tables and the steering routes into line with the FIB.
+
+That is done at the end of each event, before its messages leave: a label works by the time a
+neighbour hears of it.
+"""
+
+from typing import Protocol
+
+from lsrd.core.agenda import SLICE, Job
+from lsrd.core.context import Context
+from lsrd.forwarding.tables import PLAIN, Diversion, Tables
+from lsrd.mpls.fib import Fallback, Fib, Watcher
+from lsrd.mpls.interfaces import Interface
+from lsrd.mpls.rib import NextHop
+from lsrd.wire.address import Prefix, prefix_length
+
+
+class Routes(Protocol):
+    def set(self, prefix: Prefix, diversion: Diversion | None) -> None: ...
+    def remove(self, prefix: Prefix) -> None: ...
+    def commit(self) -> list[OSError]: ...
+
+
+class Reconciler(Watcher):
+    def __init__(self, context: Context, fib: Fib, tables: Tables, routes: Routes) -> None:
+        self._context = context
+        self._fib = fib
+        self._tables = tables
+        self._routes = routes
+        self._terminals: dict[NextHop, None] = {}
+        self._labels: dict[tuple[NextHop | None, int], None] = {}
+        self._prefixes: dict[Prefix, None] = {}
+        self._scheduled = False
+        self._interfaces: dict[int, Interface] = {}
+        # A route needs an entry that hands it back only if a FEC may cover it. So those longer
+        # than `_shortest` get one, and a FEC waits until all routes longer than it have theirs.
+        self._shortest = self._guarded = 32
+        self._waiting: set[Prefix] = set()
+
+    def start(self) -> None:
+        fib, for_each = self._fib, self._context.for_each
+        fib.watcher = self
+        self.interfaces_changed()
+        for_each(fib.terminals, self.terminal_changed)
+        for_each(fib.ilm, lambda label: self.label_changed(None, label))
+        for_each([*fib.ldp_ftn, *fib.tunnel_ftn], self.prefix_changed)
+
+    def stop(self) -> None:
+        self._fib.watcher = Watcher()
+
+    def label_changed(self, terminal: NextHop | None, label: int) -> None:
+        self._labels[terminal, label] = None
+        self._schedule()
+
+    def prefix_changed(self, prefix: Prefix) -> None:
+        self._prefixes[prefix] = None
+        self._schedule()
+
+    def terminal_changed(self, terminal: NextHop) -> None:
+        self._terminals[terminal] = None
+        self._schedule()
+
+    def fallback_changed(self, fallback: Fallback) -> None:
+        self._tables.hops.fallback_changed(fallback)
+
+    def interfaces_changed(self) -> None:
+        """Frames carry an interface's address, and routes its MTU and IP address."""
+        old, new = self._interfaces, self._tables.rib.interfaces
+        self._interfaces = new
+        changed = {n for n in old.keys() | new.keys() if _traits(old.get(n)) != _traits(new.get(n))}
+        hops = self._tables.hops
+        for adjacency in hops.adjacencies.values() if changed else ():
+            if adjacency.interface in changed:
+                hops.refresh(adjacency)
+        if changed & old.keys():
+            self._context.for_each(self._tables.ftn, self.prefix_changed)
+
+    def _schedule(self) -> None:
+        if not self._scheduled:
+            self._scheduled = True
+            self._context.soon(self._flush)
+
+    def _flush(self) -> None:
+        self._scheduled = False
+        if self._fib.watcher is not self:
+            return
+        while self._terminals:
+            self._tables.sync_terminal(self._terminals.popitem()[0])
+        while self._labels:
+            self._tables.sync_label(*self._labels.popitem()[0])
+        while self._prefixes:
+            self._sync_prefix(self._prefixes.popitem()[0])
+        for error in self._routes.commit():
+            text = f"the kernel refused a steering route, whose packets go as IP: {error.strerror}"
+            self._context.warn_rarely("forwarding", "route", text)
+
+    def _sync_prefix(self, prefix: Prefix) -> None:
+        tables, length = self._tables, prefix_length(prefix)
+        entry = tables.choose(prefix)
+        if entry is not None and length < self._guarded:
+            entry = None
+            self._waiting.add(prefix)
+            if length < self._shortest:
+                self._shortest = length
+                self._context.spawn(self._guard(length))
+        if entry is None and length > self._shortest and tables.is_routed(prefix):
+            entry = PLAIN
+        tables.set_prefix(prefix, entry)
+        if entry is None:
+            self._routes.remove(prefix)
+        else:
+            self._routes.set(prefix, tables.diversion(prefix))
+
+    def _guard(self, length: int) -> Job:
+        routed = [*self._tables.rib.prefixes(), *self._fib.exempt]
+        for number, prefix in enumerate(routed, 1):
+            if length < prefix_length(prefix) <= self._guarded:
+                self.prefix_changed(prefix)
+            if number % SLICE == 0:
+                yield
+        yield
+        self._guarded = min(self._guarded, length)
+        waiting, self._waiting = self._waiting, set()
+        self._context.for_each(waiting, self.prefix_changed)
+
+
+def _traits(interface: Interface | None) -> object:
+    return interface and (interface.mac, interface.mtu, interface.addresses)

@@ -1,0 +1,223 @@
+"""Label switching in Python (RFC 3032), with the uniform TTL model (RFC 3443, 3.1).
+
+This is the whole of the `userspace` engine. Under `ebpf` it gets only what switch.c passes up:
+packets that have expired, are too big, or are odd in some other way.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
+from lsrd.forwarding.tables import Tables
+from lsrd.mpls.fib import Nhlfe, Selector
+from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, ROUTER_ALERT
+from lsrd.wire import icmp, ipv4
+from lsrd.wire.address import Address, Prefix, covers
+from lsrd.wire.mpls import (
+    BOTTOM,
+    ENTRY_SIZE,
+    ETHERTYPE_IPV4,
+    ETHERTYPE_MPLS,
+    LABEL_SHIFT,
+    TC_MASK,
+    encode_stack,
+    split_stack,
+    traffic_class,
+)
+
+Key = TypeVar("Key")
+
+_ERRORS_A_SECOND = 200
+
+
+class Output(Protocol):
+    def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes) -> bool: ...
+
+    def route(self, packet: bytes, steer: bool) -> bool:
+        """Give an IP packet to the kernel. Only with `steer` may it match a FEC again."""
+
+
+class Switch:
+    def __init__(self, tables: Tables, output: Output, clock: Callable[[], float]) -> None:
+        self._tables = tables
+        self._output = output
+        self._clock = clock
+        self._errors_paid_until = 0.0
+        self.satellites: frozenset[int] = frozenset()
+
+    def labelled(self, interface: int, source: bytes, packet: bytes) -> None:
+        self._tables.outcomes[self._switch(interface, source, packet)] += 1
+
+    def steered(self, packet: bytes) -> None:
+        """An IP packet that the kernel has routed to us, and so has counted our hop for."""
+        self._tables.outcomes[self._push(packet)] += 1
+
+    def _switch(self, interface: int, source: bytes, packet: bytes) -> Outcome:
+        tables, satellite = self._tables, interface in self.satellites
+        if satellite and (interface, source) not in tables.sources:
+            return Outcome.UNKNOWN_SOURCE
+        alert = False
+        for end in range(ENTRY_SIZE, len(packet) + 1, ENTRY_SIZE):
+            top = int.from_bytes(packet[end - ENTRY_SIZE : end])
+            label = top >> LABEL_SHIFT
+            if top & BOTTOM or label > ROUTER_ALERT:
+                break
+            alert |= label == ROUTER_ALERT
+        else:
+            return Outcome.MALFORMED
+        ttl, bottom, rest = packet[3], top & BOTTOM, packet[end:]
+        if label == IPV4_EXPLICIT_NULL:
+            return self._pop_to_kernel(rest, ttl, Outcome.POP)
+        key: LabelKey = (interface, source, label)
+        if not (satellite and key in tables.ilm):
+            key = label
+        if (nhlfe := tables.ilm.get(key)) is None:
+            return Outcome.UNKNOWN_LABEL
+        adjacency, labels, outcome = self._way(nhlfe, Outcome.SWAP, Outcome.POP)
+        if not bottom and (outcome is Outcome.FALLBACK or nhlfe.out_label is None):
+            return Outcome.STACKED_FALLBACK if outcome is Outcome.FALLBACK else Outcome.NO_LABEL
+        if adjacency is None:
+            if (result := self._pop_to_kernel(rest, ttl, outcome)) is outcome:
+                self._count(tables.label_counts, key, len(packet), outcome)
+            return result
+        if not adjacency.header:
+            return Outcome.UNRESOLVED
+        if not bottom and len(rest) < ENTRY_SIZE:
+            return Outcome.MALFORMED
+        if alert and (labels or not bottom):  # It goes back on (RFC 3032, 2.1).
+            labels = (ROUTER_ALERT, *labels)
+        ttl = max(ttl - 1, 0)
+        if labels:
+            stack, inner = split_stack(encode_stack(labels, top & TC_MASK, ttl, bottom) + rest)
+        elif not bottom:
+            stack, inner = split_stack(rest[:3] + bytes((ttl,)) + rest[ENTRY_SIZE:])
+        elif whole := ipv4.trimmed(rest):
+            stack, inner = b"", ipv4.with_ttl(whole, ttl)
+        else:
+            return Outcome.MALFORMED
+        if not ttl:
+            self._expired(interface, packet, adjacency, stack)
+            return Outcome.TTL_EXPIRED
+        if failure := self._send(adjacency, stack, inner, interface, packet):
+            return failure
+        self._count(tables.label_counts, key, len(packet), outcome)
+        self._count_queue(nhlfe, len(stack) + len(inner), outcome)
+        return outcome
+
+    def _push(self, received: bytes) -> Outcome:
+        if (packet := ipv4.trimmed(received)) is None:
+            return Outcome.MALFORMED
+        found = self._classify(packet)
+        adjacency, outcome = None, Outcome.UNLABELLED
+        if found:
+            adjacency, labels, outcome = self._way(found[2], Outcome.PUSH, Outcome.UNLABELLED)
+        if not (found and adjacency):
+            # The kernel is about to count our hop a second time.
+            if not self._output.route(ipv4.with_ttl(packet, min(packet[8] + 1, 255)), False):
+                return Outcome.SEND_FAILED
+        elif not adjacency.header:
+            return Outcome.UNRESOLVED
+        else:
+            stack = encode_stack(labels, traffic_class(packet[1]), packet[8])
+            if failure := self._send(adjacency, stack, packet, adjacency.interface, b""):
+                return failure
+            self._count_queue(found[2], len(stack) + len(packet), outcome)
+        if found:
+            self._count(self._tables.fec_counts, found[:2], len(packet), outcome)
+        return outcome
+
+    def _classify(self, packet: bytes) -> tuple[Prefix, Selector, Nhlfe] | None:
+        destination, ftn = ipv4.destination(packet), self._tables.ftn
+        for length in self._tables.lengths:
+            prefix = Prefix(destination >> 32 - length << 40 - length | length)
+            if (entry := ftn.get(prefix)) is None:
+                continue
+            if isinstance(entry, Nhlfe):
+                return prefix, ANY, entry
+            source, dscp = ipv4.source(packet), packet[1] >> 2
+            for selector, nhlfe in entry.rules.items():
+                if selector.dscp in (None, dscp) and covers(selector.source, source):
+                    return prefix, selector, nhlfe
+            if entry.default:
+                return prefix, ANY, entry.default
+            if entry.routed:
+                break
+        return None
+
+    def _way(
+        self, nhlfe: Nhlfe, labelled: Outcome, bare: Outcome
+    ) -> tuple[Adjacency | None, tuple[int, ...], Outcome]:
+        """Where a packet goes (None: to the kernel), under what labels, and what that is called."""
+        adjacencies, fallback = self._tables.hops.adjacencies, nhlfe.fallback
+        if fallback and fallback.active:
+            detour = adjacencies.get(fallback.detour) if fallback.detour else None
+            return detour if detour and detour.header else None, (), Outcome.FALLBACK
+        if nhlfe.out_label is None:
+            return None, (), bare
+        labels = nhlfe.labels
+        return adjacencies[nhlfe.egress.hop], labels, labelled if labels else bare
+
+    def _pop_to_kernel(self, rest: bytes, ttl: int, outcome: Outcome) -> Outcome:
+        """The kernel counts our hop, and reports an expired packet, as for any other."""
+        if (packet := ipv4.trimmed(rest)) is None:
+            return Outcome.MALFORMED
+        sent = self._output.route(ipv4.with_ttl(packet, ttl), outcome is not Outcome.FALLBACK)
+        return outcome if sent else Outcome.SEND_FAILED
+
+    def _send(
+        self, adjacency: Adjacency, stack: bytes, inner: bytes, interface: int, received: bytes
+    ) -> Outcome | None:
+        """RFC 3032, 3.4. Returns why the packet was not sent, if it was not."""
+        room, pieces = adjacency.mtu - len(stack), [inner]
+        if len(inner) > room:
+            packet = ipv4.trimmed(inner)
+            if packet and not ipv4.may_fragment(packet) and room > 0:
+                if own := self._reporter(interface, packet):
+                    quoted = split_stack(received)[0]
+                    self._report(icmp.too_big(own, packet, quoted, room), adjacency, stack)
+                return Outcome.TOO_BIG
+            if not (packet and (pieces := ipv4.fragments(packet, room))):
+                return Outcome.TOO_BIG
+        ethertype = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4
+        for piece in pieces:
+            if not self._output.transmit(adjacency, ethertype, stack + piece):
+                return Outcome.SEND_FAILED
+        return None
+
+    def _expired(
+        self, interface: int, received: bytes, adjacency: Adjacency, onward: bytes
+    ) -> None:
+        stack, inner = split_stack(received)
+        if (packet := ipv4.trimmed(inner)) and (own := self._reporter(interface, packet)):
+            self._report(icmp.time_exceeded(own, packet, stack), adjacency, onward)
+
+    def _reporter(self, interface: int, packet: bytes) -> Address | None:
+        """The address to send an error about `packet` from; None if none may be sent now."""
+        now, link = self._clock(), self._tables.rib.interfaces.get(interface)
+        if self._errors_paid_until > now + 1 or not icmp.may_answer(packet):
+            return None
+        self._errors_paid_until = max(self._errors_paid_until, now) + 1 / _ERRORS_A_SECOND
+        return link.addresses[0].address if link and link.addresses else None
+
+    def _report(self, error: bytes, adjacency: Adjacency, stack: bytes) -> None:
+        """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
+        rib, sender = self._tables.rib, ipv4.destination(error)
+        if sender in rib.addresses or rib.lookup(sender):
+            self._output.route(error, True)
+        else:
+            fresh = bytearray(stack)
+            fresh[3::ENTRY_SIZE] = bytes([icmp.TTL]) * (len(stack) // ENTRY_SIZE)
+            ethertype = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4
+            self._output.transmit(adjacency, ethertype, bytes(fresh) + error)
+
+    def _count_queue(self, nhlfe: Nhlfe, octets: int, outcome: Outcome) -> None:
+        if nhlfe.egress.qid and outcome is not Outcome.FALLBACK:
+            self._count(self._tables.hops.queue_counts, nhlfe.egress.qid, octets, outcome)
+
+    @staticmethod
+    def _count(counts: dict[Key, Count], key: Key, octets: int, outcome: Outcome) -> None:
+        if (count := counts.get(key)) is None:
+            count = counts[key] = Count()
+        count.packets += 1
+        count.octets += octets
+        count.fallback_packets += outcome is Outcome.FALLBACK

@@ -1,0 +1,230 @@
+"""The FIB as it is installed: keyed the way packets arrive, and mirrored to the accelerator."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from lsrd.forwarding.hops import Hops, Resolver
+from lsrd.forwarding.model import ANY, TO_KERNEL, Accelerator, Count, FecKey, LabelKey, Outcome
+from lsrd.mpls.fib import Fib, Nhlfe, Selector
+from lsrd.mpls.rib import NextHop, Rib
+from lsrd.wire.address import Address, Prefix, prefix_length
+from lsrd.wire.mpls import ENTRY_SIZE
+
+_SMALLEST_MTU = 68
+
+
+class Choice(NamedTuple):
+    """The FTN at one destination, where that is more than one NHLFE, or less."""
+
+    rules: dict[Selector, Nhlfe]
+    """In the order that they are tried: those with a DSCP first, then by longer source."""
+    default: Nhlfe | None
+    routed: bool
+    """Whether a packet that finds nothing here goes as IP, and not by a shorter prefix."""
+
+    @property
+    def nhlfes(self) -> list[Nhlfe]:
+        return [*self.rules.values(), *([self.default] if self.default else [])]
+
+
+PLAIN = Choice({}, None, routed=True)
+"""A route of the main table that a shorter FEC must not capture."""
+
+_NOTHING = Choice({}, None, routed=False)
+
+
+class Diversion(NamedTuple):
+    """The route that brings a FEC's packets to the engine."""
+
+    mtu: int
+    source: Address | None
+
+
+class _Terminal(NamedTuple):
+    mac: bytes | None
+    labels: set[int]
+
+
+def as_choice(entry: Nhlfe | Choice | None) -> Choice:
+    return Choice({}, entry, routed=True) if isinstance(entry, Nhlfe) else entry or _NOTHING
+
+
+class Tables:
+    def __init__(self, fib: Fib, rib: Rib, resolver: Resolver, accelerator: Accelerator) -> None:
+        self._fib = fib
+        self._terminals: dict[NextHop, _Terminal] = {}
+        self._length_counts: Counter[int] = Counter()
+        self.rib = rib
+        self.accelerator = accelerator
+        self.hops = Hops(rib, resolver, accelerator)
+        self.ilm: dict[LabelKey, Nhlfe] = {}
+        self.ftn: dict[Prefix, Nhlfe | Choice] = {}
+        self.lengths: list[int] = []
+        """Of the prefixes in `ftn`, longest first."""
+        self.sources: Counter[tuple[int, bytes]] = Counter()
+        """The terminals that may send labelled packets, by interface and link address."""
+        self.label_counts: dict[LabelKey, Count] = {}
+        self.fec_counts: dict[FecKey, Count] = {}
+        self.outcomes: Counter[Outcome] = Counter()
+
+    # The ILM.
+
+    def sync_label(self, terminal: NextHop | None, label: int) -> None:
+        if terminal is None:
+            self._set_label(label, self._fib.ilm.get(label))
+        elif (key := self._label_key(terminal, label)) is not None:
+            wanted = self._fib.terminals.get(terminal)
+            nhlfe = wanted.ilm.get(label) if wanted else None
+            self._set_label(key, nhlfe)
+            labels = self._terminals[terminal].labels
+            (labels.add if nhlfe else labels.discard)(label)
+
+    def sync_terminal(self, terminal: NextHop) -> None:
+        """Its labels are keyed by its link address, so they come, go and move with that."""
+        old, wanted = self._terminals.get(terminal), self._fib.terminals.get(terminal)
+        mac = self.hops.hold_hop(terminal).mac if wanted else None
+        if old:
+            self.hops.release_hop(terminal)
+            if wanted and old.mac == mac:
+                return
+            del self._terminals[terminal]
+            if old.mac:
+                for label in old.labels:
+                    self._set_label((terminal.interface, old.mac, label), None)
+                self._count_source((terminal.interface, old.mac), -1)
+        if wanted:
+            self._terminals[terminal] = _Terminal(mac, set())
+            if mac:
+                self._count_source((terminal.interface, mac), +1)
+                for label in wanted.ilm:
+                    self.sync_label(terminal, label)
+
+    def resolved(self, hop: NextHop, mac: bytes) -> None:
+        if (adjacency := self.hops.adjacencies.get(hop)) and adjacency.mac != mac:
+            adjacency.mac = mac
+            self.hops.refresh(adjacency)
+            if hop in self._terminals:
+                self.sync_terminal(hop)
+
+    def _label_key(self, terminal: NextHop | None, label: int) -> LabelKey | None:
+        if terminal is None:
+            return label
+        known = self._terminals.get(terminal)
+        return (terminal.interface, known.mac, label) if known and known.mac else None
+
+    def _set_label(self, key: LabelKey, nhlfe: Nhlfe | None) -> None:
+        old = self.ilm.get(key)
+        if nhlfe and not self._is_ethernet(nhlfe):
+            nhlfe = replace(nhlfe, out_label=None)
+        if nhlfe == old:
+            return
+        self.accelerator.set_label(key, self.hops.hold(nhlfe) if nhlfe else None)
+        if nhlfe:
+            self.ilm[key] = nhlfe
+        else:
+            del self.ilm[key]
+            self.label_counts.pop(key, None)
+        if old:
+            self.hops.release(old)
+
+    def _count_source(self, source: tuple[int, bytes], change: int) -> None:
+        self.sources[source] += change
+        if not self.sources[source]:
+            del self.sources[source]
+        self.accelerator.set_terminal(*source, source in self.sources)
+
+    # The FTN.
+
+    def choose(self, prefix: Prefix) -> Nhlfe | Choice | None:
+        """What the FIB wants at `prefix`. None if it has no need of the engine there."""
+        fib = self._fib
+        default = None if prefix in fib.exempt else fib.ldp_ftn.get(prefix)
+        if default and not (default.labels or default.fallback or default.egress.qid):
+            default = None  # The kernel does just the same.
+        if default and not self._is_ethernet(default):
+            default = None
+        if prefix not in fib.tunnel_ftn:
+            return default
+        ordered = sorted(fib.tunnel_ftn[prefix].items(), key=lambda rule: _rank(rule[0]))
+        rules = {selector: nhlfe for selector, nhlfe in ordered if self._is_ethernet(nhlfe)}
+        default = rules.pop(ANY, default)
+        return Choice(rules, default, self.is_routed(prefix)) if rules else default
+
+    def is_routed(self, prefix: Prefix) -> bool:
+        return prefix in self.rib or prefix in self._fib.exempt
+
+    def set_prefix(self, prefix: Prefix, entry: Nhlfe | Choice | None) -> None:
+        before = self.ftn.get(prefix)
+        if entry == before:
+            return
+        old, new = as_choice(before), as_choice(entry)
+        for selector, nhlfe in new.rules.items():
+            self.accelerator.set_rule((prefix, selector), self.hops.hold(nhlfe))
+        if entry is None:
+            del self.ftn[prefix]
+            self.accelerator.remove_prefix(prefix)
+        else:
+            self.ftn[prefix] = entry
+            action = self.hops.hold(new.default) if new.default else None
+            self.accelerator.set_prefix(
+                prefix, action or (TO_KERNEL if new.routed else None), bool(new.rules)
+            )
+        for selector in old.rules.keys() - new.rules.keys():
+            self.accelerator.set_rule((prefix, selector), None)
+            self.fec_counts.pop((prefix, selector), None)
+        if entry is None:
+            self.fec_counts.pop((prefix, ANY), None)
+        for nhlfe in old.nhlfes:
+            self.hops.release(nhlfe)
+        if (entry is None) != (before is None):
+            self._count_length(prefix_length(prefix), +1 if before is None else -1)
+
+    def diversion(self, prefix: Prefix) -> Diversion | None:
+        """Packets keep the source address that the main table would give them."""
+        nhlfes = as_choice(self.ftn.get(prefix)).nhlfes
+        if not nhlfes:
+            return None
+        mtu = min(map(self._room, nhlfes))
+        hop = (self.rib.next_hops(prefix) or [nhlfes[-1].egress.hop])[0]
+        if (fallback := nhlfes[-1].fallback) and fallback.active and fallback.detour:
+            hop = fallback.detour
+        return Diversion(max(mtu, _SMALLEST_MTU), self.rib.source(prefix, hop))
+
+    def _room(self, nhlfe: Nhlfe) -> int:
+        interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
+        return interface.mtu - ENTRY_SIZE * len(nhlfe.labels) if interface else 1500
+
+    def _is_ethernet(self, nhlfe: Nhlfe) -> bool:
+        interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
+        return nhlfe.out_label is None or interface is None or interface.mac is not None
+
+    def _count_length(self, length: int, change: int) -> None:
+        self._length_counts[length] += change
+        if self._length_counts[length] == (change > 0):  # The first has come, or the last gone.
+            self.lengths = sorted(+self._length_counts, reverse=True)
+
+    # Counters: the accelerator's, and those of the packets that it left to us.
+
+    def count_label(self, terminal: NextHop | None, label: int) -> Count:
+        if (key := self._label_key(terminal, label)) is None:
+            return Count()
+        return self.accelerator.count_label(key) + self.label_counts.get(key, Count())
+
+    def count_fec(self, prefix: Prefix, selector: Selector = ANY) -> Count | None:
+        """None if the kernel forwards its packets by itself."""
+        choice, key = as_choice(self.ftn.get(prefix)), (prefix, selector)
+        if not (choice.default if selector == ANY else selector in choice.rules):
+            return None
+        return self.accelerator.count_fec(key) + self.fec_counts.get(key, Count())
+
+    def count_outcomes(self) -> Counter[Outcome]:
+        return self.accelerator.outcomes() + self.outcomes
+
+    def count_queue(self, qid: int) -> Count:
+        return self.accelerator.count_queue(qid) + self.hops.queue_counts.get(qid, Count())
+
+
+def _rank(selector: Selector) -> tuple[bool, int]:
+    return selector.dscp is None, -prefix_length(selector.source)

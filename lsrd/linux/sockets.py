@@ -1,0 +1,73 @@
+"""Reading datagram sockets on the loop, and options that Python has no call for."""
+
+import asyncio
+import ctypes
+import socket
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+_BURST = 64  # datagrams read from one socket before the others get a turn
+_SO_ATTACH_FILTER = 26
+_SO_RCVBUFFORCE = 33
+
+
+class Reader:
+    """Owns a socket. uvloop has no transport for raw sockets or for ancillary data."""
+
+    def __init__(
+        self,
+        sock: socket.socket,
+        read: Callable[[socket.socket], None],
+        failed: Callable[[OSError], None] = lambda error: None,
+    ) -> None:
+        """`read` takes one datagram from the socket, and lets any OSError through."""
+        self.socket = sock
+        self._read = read
+        self._failed = failed
+        self._loop = asyncio.get_running_loop()
+        self._watch()
+
+    def close(self) -> None:
+        self._loop.remove_reader(self.socket.fileno())
+        self.socket.close()
+
+    def _watch(self) -> None:
+        if self.socket.fileno() >= 0:
+            self._loop.remove_reader(self.socket.fileno())
+            self._loop.add_reader(self.socket.fileno(), self._drain)
+
+    def _drain(self) -> None:
+        for _ in range(_BURST):
+            try:
+                self._read(self.socket)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if self.socket.fileno() >= 0:
+                    # uvloop stops watching a socket at its first error, such as a link going down.
+                    self._loop.call_soon(self._watch)
+                    self._failed(error)
+                return
+
+
+def enlarge_receive_buffer(sock: socket.socket, octets: int) -> None:
+    """Past the system's limit, if we have the privilege."""
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, octets)
+    with suppress(PermissionError):
+        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, octets)
+
+
+def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:
+    """A classic BPF program: code, jump if true, jump if false and operand."""
+    code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in program))
+    where = struct.pack("HP", len(program), ctypes.addressof(code))
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)
+
+
+def ipv4_setting(interface: str, name: str) -> int | None:
+    try:
+        return int(Path("/proc/sys/net/ipv4/conf", interface, name).read_text())
+    except OSError:
+        return None

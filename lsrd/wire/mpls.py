@@ -1,0 +1,32 @@
+"""Label stack entries (RFC 3032, 2.1), as ints: label, TC, bottom of stack and TTL."""
+
+from collections.abc import Sequence
+
+ETHERTYPE_IPV4 = 0x0800
+ETHERTYPE_MPLS = 0x8847
+
+ENTRY_SIZE = 4
+LABEL_SHIFT = 12
+TC_MASK = 0x7 << 9
+BOTTOM = 1 << 8
+
+
+def traffic_class(tos: int) -> int:
+    """The TC field for an IP header's second octet: the top three bits of its DSCP."""
+    return tos >> 5 << 9
+
+
+def encode_stack(labels: Sequence[int], tc: int, ttl: int, bottom: int = BOTTOM) -> bytes:
+    """`tc` and `bottom` are in place, as in an entry."""
+    stack = 0
+    for label in labels:
+        stack = stack << 32 | label << LABEL_SHIFT | tc | ttl
+    return (stack | bottom).to_bytes(ENTRY_SIZE * len(labels)) if labels else b""
+
+
+def split_stack(packet: bytes) -> tuple[bytes, bytes]:
+    """The stack, and what it carries. That is empty if the stack has no bottom."""
+    for end in range(ENTRY_SIZE, len(packet) + 1, ENTRY_SIZE):
+        if packet[end - 2] & 1:
+            return packet[:end], packet[end:]
+    return packet, b""

@@ -1,0 +1,206 @@
+"""What an engine does to its host: choosing, starting, stopping, being killed and meddled with."""
+
+import re
+
+import pytest
+
+from lsrd.lab.lab import LabError, find_tool, wait_for
+from lsrd.lab.lsrd import Lsrd
+from tests.support.commands import lsrd, only_line
+from tests.support.config import interface, table
+from tests.support.traffic import reaches
+from tests.support.trio import metric
+
+TARGET, NET = "203.0.113.1", "203.0.113.0/24"
+
+
+class Pair:
+    """An ingress and an egress, with a host beyond."""
+
+    def __init__(self, lab, engine, **forwarding):
+        self.near, far, host = nodes = [lab.node(name) for name in ("near", "far", "host")]
+        lab.chain(nodes, [("eth0", "eth0"), ("lan0", "lan0")])
+        host.ip(f"address add {TARGET}/32 dev lo", "route add default via 198.18.2.1")
+        self.near.ip(f"route add {NET} via 198.18.1.2")
+        far.ip(f"route add {NET} via 198.18.2.2")
+        self.tables = table("forwarding", engine=engine, **forwarding) + interface("eth0")
+        self.ingress, self.egress = Lsrd(self.near, self.tables), Lsrd(far, self.tables).start()
+
+    def tc(self, command):
+        return self.near.run(find_tool("tc"), *command.split())
+
+    def host_state(self):
+        ip = self.near.ip("route show table all", "rule show", "link show")
+        ip = "\n".join(line for line in ip.splitlines() if "::" not in line)  # IPv6 takes its time.
+        return ip + self.tc("qdisc show") + self.tc("filter show dev eth0 ingress")
+
+    def expect_labels(self):
+        def pushed():
+            return metric(self.ingress, "lsrd_forwarded_packets_total", action="push")
+
+        self.ingress.expect("fib", prefix=NET, action="push")
+        before = pushed()
+        wait_for(lambda: reaches(self.near, TARGET) and pushed() > before, "a labelled ping")
+
+
+def test_stopping_restores_the_host(lab, engine):
+    pair = Pair(lab, engine)
+    before = pair.host_state()
+    pair.ingress.start()
+    pair.expect_labels()
+    assert pair.host_state() != before
+    assert pair.ingress.stop() == 0
+    assert pair.host_state() == before and reaches(pair.near, TARGET)
+
+
+@pytest.mark.parametrize("heir", ["ebpf", "userspace", "none"])
+def test_a_killed_daemon_is_cleared_up_after(lab, engine, heir):
+    pair = Pair(lab, engine)
+    before = pair.host_state()
+    pair.ingress.start()
+    pair.expect_labels()
+    pair.ingress.kill()
+    pair.ingress.write(pair.tables.replace(engine, heir))
+    pair.ingress.start()
+    assert [row["interface"] for row in pair.ingress.show("routes", prefix=NET)] == ["eth0"]
+    if heir != "none":
+        pair.expect_labels()
+        assert pair.near.ip("rule show").count("lsrd0") == 1
+    pair.ingress.stop()
+    assert pair.host_state() == before
+
+
+@pytest.mark.parametrize("qdisc", ["clsact", "ingress", "ours"])
+def test_what_others_made_is_left_alone(lab, engine, qdisc):
+    pair = Pair(lab, engine)
+    pair.near.ip(
+        "route add 192.0.2.0/24 dev eth0 table 252 proto 76", "rule add pref 32765 table 9"
+    )
+    if qdisc == "ours":
+        pair.ingress.start()
+    pair.tc(f"qdisc replace dev eth0 {qdisc.replace('ours', 'clsact')}")
+    pair.tc("filter add dev eth0 ingress protocol ip u32 match ip dst 192.0.2.9/32 classid 1:1")
+    if qdisc != "ours":
+        pair.ingress.start()
+    pair.expect_labels()
+    pair.ingress.stop()
+    state = pair.host_state()
+    assert "u32" in state and "table 252" in state and "lookup 9" in state
+    assert "lsrd" not in state
+
+
+def test_an_empty_qdisc_of_someone_elses_stays(lab):
+    pair = Pair(lab, "ebpf")
+    pair.tc("qdisc add dev eth0 clsact")
+    pair.ingress.start().stop()
+    assert "clsact" in pair.host_state()
+
+
+def test_steering_routes_are_not_read_back_and_follow_the_igp(lab, engine):
+    pair = Pair(lab, engine)
+    pair.ingress.start()
+    pair.expect_labels()
+    assert "dev lsrd0" in pair.near.ip(f"route get {TARGET}")
+    pair.near.ip(f"route change {NET} via 198.18.1.2 src 198.19.0.1")
+    wait_for(lambda: "src 198.19.0.1" in pair.near.ip(f"route get {TARGET}"), "the new source")
+    pair.near.ip(f"route del {NET}")
+    pair.ingress.expect_none("fib", prefix=NET)
+    assert NET not in pair.near.ip("route show table all")
+
+
+@pytest.mark.parametrize("meddling", ["link del lsrd0", "link set lsrd1 down"])
+def test_the_hairpin_is_made_again(lab, engine, meddling):
+    pair = Pair(lab, engine)
+    pair.ingress.start()
+    pair.expect_labels()
+    pair.near.ip(meddling)
+    wait_for(lambda: "making it again" in pair.ingress.log.read_text(), "lsrd to notice")
+    pair.expect_labels()
+
+
+def test_a_link_that_is_deleted_and_made_again_carries_labels(lab, engine):
+    pair = Pair(lab, engine)
+    pair.ingress.start()
+    pair.expect_labels()
+    pair.near.ip("link del eth0")
+    pair.ingress.expect_none("fib", prefix=NET)
+    lab.link(pair.near, "eth0", pair.egress.node, "eth0", number=1)
+    pair.near.ip(f"route add {NET} via 198.18.1.2", "route add 198.19.0.2 via 198.18.1.2")
+    pair.egress.node.ip("route add 198.19.0.1 via 198.18.1.1")
+    pair.expect_labels()
+
+
+def test_reverse_path_filtering(lab, engine):
+    pair = Pair(lab, engine)
+    pair.near.sysctl("ipv4/conf/all/rp_filter", 1)
+    pair.egress.stop()
+    pair.egress.node.sysctl("ipv4/conf/all/rp_filter", 1)
+    pair.egress.start()
+    pair.ingress.start()
+    assert "sysctl net/ipv4/conf/eth0/rp_filter=2" in pair.ingress.log.read_text()
+    for node in (pair.near, pair.egress.node):
+        node.sysctl("ipv4/conf/eth0/rp_filter", 2)
+    pair.expect_labels()
+
+
+def test_full_maps_slow_packets_down_and_lose_none(lab):
+    pair = Pair(lab, "ebpf", entries=16)
+    hosts = [f"192.0.2.{n}" for n in range(1, 41)]
+    lab.nodes[2].ip(*(f"address add {host}/32 dev lo" for host in hosts))
+    pair.egress.node.ip(*(f"route add {host} via 198.18.2.2" for host in hosts))
+    pair.near.ip(*(f"route add {host} via 198.18.1.2" for host in hosts))
+    pair.ingress.start()
+    wait_for(lambda: len(pair.ingress.show("fib", action="push")) > 40, "the labels")
+    pair.expect_labels()
+    assert "raise forwarding.entries" in pair.ingress.log.read_text()
+    assert all(reaches(pair.near, host) for host in hosts[::4])
+    counted = {row["prefix"] for row in pair.egress.show("fib", packets=3)}
+    assert counted >= {f"{host}/32" for host in hosts[::4]}
+
+
+def without(*capabilities):
+    return "setpriv", "--bounding-set=" + ",".join(f"-{name}" for name in capabilities)
+
+
+@pytest.mark.parametrize(
+    ("lacking", "chosen", "why"),
+    [
+        (["sys_time"], "ebpf", "loads here"),
+        (["bpf", "sys_admin"], "userspace", "ebpf needs root"),
+        (["net_admin", "sys_admin"], "none", "userspace needs root"),
+    ],
+)
+def test_auto_says_which_it_chose_and_why(lab, lacking, chosen, why):
+    router = Lsrd(lab.node("alone"), interface("eth0"))
+    router.launch(prefix=without(*lacking))
+    router.wait_ready()
+    (row,) = router.show("forwarding")
+    assert row["engine"] == chosen and why in row["reason"]
+    assert re.search(f"engine: {chosen}.*{why}", router.log.read_text())
+
+
+def test_an_engine_that_is_asked_for_must_run(lab):
+    router = Lsrd(lab.node("alone"), table("forwarding", engine="ebpf") + interface("eth0"))
+    result = lsrd(
+        "run", "-c", router.file, prefix=router.node.command(*without("bpf", "sys_admin"))
+    )
+    assert result.returncode == 1 and "CAP_BPF" in only_line(result.stderr)
+
+
+def test_a_second_daemon_does_not_take_the_first_ones_engine(lab):
+    pair = Pair(lab, "ebpf")
+    pair.ingress.start()
+    other = lab.folder / "other.toml"
+    head = f'router_id = "198.19.0.9"\n{table("control", socket=str(lab.folder / "other"))}'
+    other.write_text(head + table("metrics", listen="off") + pair.tables.replace("true", "false"))
+    result = lsrd("run", "-c", other, prefix=pair.near.command())
+    assert "another lsrd forwards" in only_line(result.stderr)
+    pair.expect_labels()
+
+
+def test_someone_elses_interface_of_our_name_is_not_removed(lab):
+    router = Lsrd(lab.node("alone"), table("forwarding", engine="userspace") + interface("eth0"))
+    router.node.ip("link add lsrd0 type bridge")
+    with pytest.raises(LabError, match="one is taken"):
+        router.start()
+    assert "lsrd0" in router.node.ip("link show")
