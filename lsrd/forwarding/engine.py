@@ -63,6 +63,8 @@ class Engine:
                 ebpf.connect(near, far)
                 self._ports.listen(far, ETHERTYPE_MPLS, socket.PACKET_OTHERHOST, self._passed_up)
                 self._filters.attach(far, ETHERTYPE_IPV4, ebpf.object.program("steered"))
+                shortcut = ebpf.object.program("shortcut")
+                self._filters.attach(near, ETHERTYPE_IPV4, shortcut, egress=True)
             self._reconciler = Reconciler(
                 context, fib, self.tables, steering.Steering(requests, near)
             )

@@ -1,8 +1,9 @@
-/* The eBPF engine: the common cases of switch.py, at tc ingress.
+/* The eBPF engine: the common cases of switch.py, as tc filters.
  *
  * `from_link` and `from_satellite` take labelled frames. `steered` takes IP packets at the far end
- * of the hairpin (see hairpin.py). Anything rare is passed up untouched to switch.py, which has the
- * same tables. ebpf.py fills the maps and must agree on their layout.
+ * of the hairpin (see hairpin.py), and `shortcut` those that need not cross it. Anything rare is
+ * passed up untouched to switch.py, which has the same tables. ebpf.py fills the maps and must
+ * agree on their layout.
  *
  * No header is included, so that any clang can build this with nothing else installed.
  */
@@ -22,6 +23,7 @@ typedef unsigned long long u64;
 struct __sk_buff {
 	u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto;
 	u32 priority, ingress_ifindex, ifindex, tc_index, cb[5], hash, tc_classid, data, data_end;
+	u32 unused[23], gso_size;
 };
 
 enum { TC_CONTINUE = -1, TC_OK = 0, TC_DROP = 2 };
@@ -30,6 +32,7 @@ enum { PACKET_HOST = 0, NO_PREALLOC = 1, IF_ABSENT = 1, AS_INGRESS = 1, AFTER_MA
 
 static void *(*const lookup)(void *map, const void *key) = (void *)1;
 static long (*const update)(void *map, const void *key, const void *value, u64 how) = (void *)2;
+static long (*const l4_csum_replace)(struct __sk_buff *, u32 at, u64, u64, u64 size) = (void *)11;
 static long (*const vlan_push)(struct __sk_buff *, u16 protocol, u16 tag) = (void *)18;
 static long (*const vlan_pop)(struct __sk_buff *) = (void *)19;
 static long (*const redirect)(u32 interface, u64 flags) = (void *)23;
@@ -367,15 +370,20 @@ INLINE struct entry *classify(struct ipv4 *ip)
 	return 0;
 }
 
-/* With TC_OK, a packet that is addressed to the near end goes on to switch.py's socket. */
-SECTION("tc") int steered(struct __sk_buff *skb)
+/* A steered packet's frame. Null for one that switch.py sent, or that it must see. */
+INLINE struct ethernet *steered_frame(struct __sk_buff *skb)
 {
-	if (skb->pkt_type == PACKET_HOST || is_incomplete())
-		return TC_OK;
-	u32 octets = skb->len - sizeof(struct ethernet);
+	struct plumbing *hairpin = item(&plumbing, 0);
 	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + sizeof(struct ipv4));
-	if (!ethernet)
-		return TC_OK;
+	if (!hairpin || !ethernet || hairpin->incomplete)
+		return 0;
+	return ethernet->destination[2] == hairpin->near_address[2] ? ethernet : 0;
+}
+
+/* With TC_OK the packet goes on: across the hairpin, and from there to switch.py's socket. */
+INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
+{
+	u32 octets = skb->len - sizeof *ethernet;
 	struct ipv4 *ip = (struct ipv4 *)(ethernet + 1);
 	struct entry *entry = classify(ip);
 	struct way way = entry ? way_of(entry) : (struct way){};
@@ -407,4 +415,28 @@ SECTION("tc") int steered(struct __sk_buff *skb)
 	}
 	add(&entry->count, octets, outcome);
 	return transmit(skb, way.adjacency, way.depth ? ETH_MPLS : ETH_IPV4, entry->qid, outcome);
+}
+
+SECTION("tc") int steered(struct __sk_buff *skb)
+{
+	struct ethernet *ethernet = steered_frame(skb);
+	return ethernet ? push(skb, ethernet) : TC_OK;
+}
+
+/* Most packets in transit have no offload pending, and can be spared the hairpin. Nothing tells
+ * a program of a pending checksum, but the kernel declines to adjust one: so ask it to, on two
+ * octets that are put back afterwards.
+ */
+SECTION("tc") int shortcut(struct __sk_buff *skb)
+{
+	struct ethernet *ethernet = steered_frame(skb);
+	if (!ethernet || skb->gso_size)
+		return TC_OK;
+	u16 before = ethernet->source[0];
+	l4_csum_replace(skb, __builtin_offsetof(struct ethernet, source), 0, 1, sizeof before);
+	if (!(ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4))))
+		return TC_OK;
+	int pending = ethernet->source[0] == before;
+	ethernet->source[0] = before;
+	return pending ? TC_OK : push(skb, ethernet);
 }

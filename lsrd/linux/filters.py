@@ -1,4 +1,4 @@
-"""Our eBPF filters at tc ingress, among whatever else is there.
+"""Our eBPF tc filters, among whatever else is there.
 
 A filter's name says that it is ours, and whether we made its qdisc. So a later run can tell what to
 remove with no state but the kernel's.
@@ -25,7 +25,8 @@ class Filters:
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
 
-    def attach(self, interface: int, ethertype: int, program: int) -> None:
+    def attach(self, interface: int, ethertype: int, program: int, egress: bool = False) -> None:
+        """One at egress goes only with its interface."""
         name = _OWNER
         try:
             self._requests.ask(_RTM_NEWQDISC, _clsact(interface), NEW)
@@ -36,7 +37,7 @@ class Filters:
         options = attribute(_TCA_BPF_FD, program) + attribute(_TCA_BPF_NAME, name)
         options += attribute(_TCA_BPF_FLAGS, _DIRECT_ACTION)
         # With no priority given, the kernel picks one that nobody else has.
-        body = _TC.pack(interface, 0, _INGRESS, socket.htons(ethertype))
+        body = _TC.pack(interface, 0, _EGRESS if egress else _INGRESS, socket.htons(ethertype))
         body += attribute(_TCA_KIND, "bpf") + attribute(_TCA_OPTIONS, options)
         try:
             self._requests.ask(_RTM_NEWTFILTER, body, NEW)

@@ -115,7 +115,7 @@ def packets(random, count=60):
 
 def frames(random):
     for datagram in packets(random):
-        yield "steered", b"\x08\x00" + datagram.encode()
+        yield random.choice(["steered", "shortcut"]), b"\x08\x00" + datagram.encode()
         labels = random.choices([0, 1, 16, 16, 17, 18], k=random.choice([1, 1, 2, 3]))
         stack = encode_stack(labels, 5 << 9, random.choice([0, 1, 2, 200]))
         payload = random.choice([datagram.encode()] * 5 + [random.randbytes(random.randrange(40))])
@@ -133,9 +133,9 @@ def test_both_engines_do_the_same_with_any_packet(changes, seed):
         for bench in (fast, slow):
             bench.apply(changes)
         for program, frame in frames(Random(seed)):
-            to = NEAR.mac if program == "steered" else bytes(6)
+            steered = not program.startswith("from")
+            to = NEAR.mac if steered else bytes(6)
             verdict, after = ebpf.object.try_out(program, to + PEER + frame)
-            steered = program == "steered"
             passed_up = verdict == PASSED_ON if steered else after[:6] == LINK.to_bytes(6)
             if passed_up:
                 assert after[6:] == PEER + frame

@@ -5,6 +5,7 @@
 Only r4 has a route to the tunnels' prefixes, so nothing but an LSP can carry them there.
 """
 
+import socket
 from types import SimpleNamespace
 
 import pytest
@@ -295,3 +296,13 @@ def test_a_changed_link_address_is_followed(chain):
     chain.r2.node.ip("link set sat0 address 02:00:00:00:02:02")
     wait_for(lambda: reaches(chain.source, TUNNEL, "-W", "0.2"), "the tunnel to carry again")
     assert {frame.src for frame in toward(chain.to_r3, TUNNEL)[-3:]} == {"02:00:00:00:02:02"}
+
+
+def test_checksums_left_to_the_hardware_are_done_before_the_push(chain):
+    """No link can finish one under a label. veth would carry it undone, and hide that."""
+    with chain.source.call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as sender:
+        sender.sendto(b"small", (TUNNEL, 9))
+    sent = wait_for(lambda: toward(chain.to_r2, TUNNEL), "the datagram")[0][IP]
+    right = sent.copy()
+    del right[UDP].chksum
+    assert bytes(sent) == bytes(right)
