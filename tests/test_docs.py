@@ -1,0 +1,86 @@
+"""The manual agrees with the code."""
+
+import re
+from pathlib import Path
+
+from msgspec import inspect
+
+from lsrd.daemon.config import Config
+from lsrd.daemon.tables import TABLES
+from lsrd.forwarding.model import Outcome
+from lsrd.lab.lsrd import Lsrd
+from lsrd.ldp.economy.states import TRANSITIONS
+from tests.support.config import interface, table, tunnel
+from tests.support.trio import install_backend
+
+ROOT = Path(__file__).parents[1]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def first_column(name):
+    return set(re.findall(r"^\| `([\w.-]+)` \|", page(name), re.MULTILINE))
+
+
+def keys(kind, prefix=""):
+    for field in kind.fields:
+        inner = getattr(field.type, "item_type", field.type)
+        if isinstance(inner, inspect.StructType):
+            yield from keys(inner, f"{field.encode_name}.")
+        else:
+            yield prefix + field.encode_name
+
+
+def diagram():
+    lines = ["stateDiagram-v2", "    [*] --> idle"]
+    for state, row in TRANSITIONS.items():
+        for target in dict.fromkeys(row.values()):
+            events = ", ".join(event for event in row if row[event] is target)
+            lines.append(f"    {state} --> {target}: {events}")
+    return "\n".join(lines)
+
+
+def test_every_configuration_key_is_listed():
+    assert first_column("configuration") == set(keys(inspect.type_info(Config)))
+
+
+def test_the_diagram_is_the_state_table():
+    assert f"```mermaid\n{diagram()}\n```" in page("es-lsps")
+
+
+def test_every_outcome_of_a_packet_is_explained():
+    assert [kind for kind in Outcome if f"`{kind}`" not in page("forwarding")] == []
+
+
+def test_every_table_is_listed_with_its_keys(net):
+    near, far = net.chain("sat0")
+    near.start(table("ldp", economy=["0.0.0.0/0"]) + interface("sat0") + tunnel(to=far.router_id))
+    far.start(interface("sat0"))
+    net.run(10)
+    assert first_column("commands") == set(TABLES)
+    for name in TABLES:
+        (line,) = re.findall(rf"^\| `{name}` \|(.*)", page("commands"), re.MULTILINE)
+        assert set(re.findall(r"`(\w+)`", re.sub(r"\(.*?\)", "", line))) == set(near.show(name)[0])
+
+
+def test_links_lead_somewhere():
+    for file in [ROOT / "README.md", *(ROOT / "docs").iterdir()]:
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", file.read_text()):
+            assert (file.parent / target).exists()
+            if anchor:
+                text = (file.parent / target).read_text().lower()
+                assert f"# {anchor.replace('-', ' ')}\n" in text
+
+
+def test_the_example_backend_runs_and_every_metric_is_listed(lab, tmp_path):
+    source = tmp_path / "yes_modem.py"
+    source.write_text(re.search(r"```python\n(.*?)```", page("sisap"), re.DOTALL)[1])
+    env = install_backend(lab.folder / "site", "yes", "yes_modem:YesModem", source)
+    near, far = lab.node("near"), lab.node("far")
+    lab.link(near, "sat0", far, "sat0")
+    router = Lsrd(near, table("sisap", backend="yes") + interface("sat0"), env).start()
+    router.expect("qids", role="signalling")
+    served = re.findall(r"^# TYPE (lsrd_\w+)", router.metrics(), re.MULTILINE)
+    assert first_column("metrics") == set(served)
