@@ -56,7 +56,8 @@ class Distribution:
         self.economy.configure(settings, interfaces)
         if (settings, interfaces) != (self._settings, self._interfaces):
             self._settings, self._interfaces = settings, interfaces
-            self._context.for_each(self._rib.prefixes(), self.review)
+            routeless = [fec for fec in self.economy.lsps if fec not in self._rib]
+            self._context.for_each(self._rib.prefixes() + routeless, self.review)
 
     def set_links(self, links: Links) -> None:
         changed = {*lost_links(self._links, links), *(links.keys() - self._links.keys())}

@@ -68,7 +68,7 @@ class Rib:
         if attached := self._attached.get(prefix):
             return (attached,)
         for route in self.routes.get(prefix, ()):
-            live = tuple([hop for hop in route.next_hops if self._is_up(hop.interface)])
+            live = tuple([hop for hop in route.next_hops if self.is_up(hop.interface)])
             if live or not route.next_hops:
                 return live
         return ()
@@ -83,14 +83,16 @@ class Rib:
                     return prefix, hops
         return None
 
-    def detour(self, prefix: Prefix, interface: int) -> tuple[Prefix, NextHop] | None:
-        """The gateway that `prefix` would have without `interface`, and whose route that is."""
+    def detour(
+        self, prefix: Prefix, shunned: Callable[[NextHop], bool]
+    ) -> tuple[Prefix, NextHop] | None:
+        """The gateway that `prefix` would have without those, and whose route that is."""
         for length in sorted(self._lengths, reverse=True):
             if self._lengths[length] and length <= prefix_length(prefix):
                 cover = make_prefix(prefix_address(prefix), length)
                 for route in self.routes.get(cover, ()):
                     for hop in route.next_hops:
-                        if hop.interface != interface and self._is_up(hop.interface):
+                        if not shunned(hop):
                             return None if hop.gateway is None else (cover, hop)
                     if not route.next_hops:
                         return None
@@ -176,6 +178,6 @@ class Rib:
     def delete_route(self, prefix: Prefix, route: Route) -> None:
         self.set_routes(prefix, tuple(r for r in self.routes.get(prefix, ()) if r != route))
 
-    def _is_up(self, index: int) -> bool:
+    def is_up(self, index: int) -> bool:
         interface = self.interfaces.get(index)
         return interface is not None and interface.up

@@ -211,9 +211,9 @@ def test_a_shorter_route_serves_as_the_detour(net):
     figure.c.route(ECONOMY, "198.18.3.2")
     figure.carrier(False)
     assert figure.row("C", "detour") == (None,)
-    for gateway in (F, "198.18.9.3"):
-        figure.c.route("0.0.0.0/0", gateway)
-        net.run(0)
+    for prefix, gateway in (("0.0.0.0/0", F), ("0.0.0.0/0", "198.18.9.3"), ("203.0.0.0/16", F)):
+        figure.c.route(prefix, gateway)
+        net.run(1)
         assert figure.row("C", "detour") == (gateway,)
 
 
@@ -270,12 +270,97 @@ def test_taking_ldp_off_a_link_is_no_failure(net, while_blocked):
 
 def test_a_reload_can_end_a_block(net):
     figure = Figure(net, "C")
-    figure.c.reload(figure.config("C", True))
     figure.carrier(False)
     figure.ldp["economy_block_max"] = "5s"
     figure.c.reload(figure.config("C", True))
     net.run(5)
     assert figure.row("C", "state") == ("unblocked",)
+
+
+def test_a_reload_can_lengthen_a_block(net):
+    figure = Figure(net, "A")
+    figure.carrier(False)
+    figure.ldp["economy_block_max"] = "1h"
+    for name in "CD":
+        figure.nodes[name].reload(figure.config(name, False))
+    net.run(3000)
+    assert figure.states() == "uubbu" and figure.said_elsewhere() == []
+
+
+@pytest.mark.parametrize("routed", [True, False])
+def test_a_fec_that_is_no_longer_economy_is_no_longer_blocked(net, routed):
+    figure = Figure(net, "C")
+    figure.carrier(False)
+    if not routed:
+        figure.c.route(ECONOMY)
+    figure.c.reload(figure.config("C", False))
+    net.run(1)
+    assert figure.states()[2] == "-" and ("CB", "LABEL_WITHDRAW") in figure.said(ECONOMY)
+
+
+def test_an_outage_after_a_lost_session_is_avoided(net):
+    figure = Figure(net, link="sat0")
+    figure.d.kill()
+    net.run(1)
+    figure.c.modem.fade(0)
+    net.run(0.1)
+    assert figure.row("C", "cause", "detour") == ("modem", F)
+
+
+def test_a_restarted_next_hop_has_time_to_learn_the_class(net):
+    figure = Figure(net, "E", control="independent")
+    figure.d.kill()
+    net.wires[3].silent = True
+    figure.d.start(figure.config("D", False))
+    net.run(4)
+    assert figure.row("C", "phase") == ("unblocked",)
+    net.wires[3].silent = False
+    net.run(60)
+    assert figure.states() == "uuuuu"
+    assert not [said for said in figure.said(ECONOMY) if said[0] in ("CB", "BA")]
+
+
+def with_ldp_bypass(net, **options):
+    """G, an LDP router between C and E, is C's second choice, and F its third."""
+    figure = Figure(net, "A", **options)
+    figure.nodes["G"] = g = net.node()
+    net.wires.append(None)  # 198.18.5.0/24 is E's LAN.
+    _, figure.via_g = net.link(figure.c, "cg", g, "cg")
+    g.route(ECONOMY, net.link(g, "ge", figure.e, "ge")[1])
+    figure.c.route(ECONOMY, "198.18.3.2", backup=[figure.via_g, F])
+    g.start(figure.config("G", False))
+    for name in "CE":
+        figure.nodes[name].reload(figure.config(name, False))
+    net.run(15)
+    figure.mark()
+    return figure
+
+
+def test_a_route_that_returns_before_its_session_causes_no_withdraw(net):
+    figure = with_ldp_bypass(net)
+    figure.carrier(False, wait=20)
+    assert figure.action() == ("swap", figure.via_g)
+    for name in "CD":
+        figure.nodes[name].change_interface("cd", up=True)
+    net.run(12)
+    net.wires[2].silent = False
+    net.run(10)
+    assert figure.action() == ("swap", "198.18.3.2") and figure.labels() == figure.labels_before
+    figure.mark()
+    net.run(1000)
+    assert figure.said(ECONOMY) == []
+
+
+@pytest.mark.parametrize("silently", [True, False])
+def test_a_detour_avoids_every_link_that_has_failed(net, silently):
+    figure = with_ldp_bypass(net)
+    for right, link in (("D", "cd"), ("G", "cg")):
+        if silently:
+            figure.c.wires[figure.c.index(link)].silent = True
+            net.run(17)
+        else:
+            figure.carrier(False, "C", right, link)
+    assert figure.row("C", "state", "detour") == ("blocked", F)
 
 
 def test_sessions_between_capable_peers_keep_alive_less_often(net):

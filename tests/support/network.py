@@ -147,7 +147,8 @@ class Node:
         """Set the route to `prefix`; with no gateway, delete it."""
         hops = tuple(map(self._hop, gateways))
         routes = (Route(0, hops),) if hops else ()
-        routes += (Route(100, (self._hop(backup),)),) if backup else ()
+        backups = [backup] if isinstance(backup, str) else backup or []
+        routes += tuple(Route(100 + n, (self._hop(b),)) for n, b in enumerate(backups))
         self.routes[to_prefix(prefix)] = routes
         if self.router:
             self.do(self.router.rib.set_routes, to_prefix(prefix), routes)

@@ -23,11 +23,13 @@ class Classes:
         self._review = review
         self._configured: frozenset[Prefix] = frozenset()
         self._lengths: list[int] = []
+        self._longest_block = 0.0
         # By FEC and LSR ID. The value is the set that lists the FEC, and so names the session.
         self._askers: dict[Prefix, dict[Address, set[Prefix]]] = {}
         self._asked: dict[Prefix, Peer] = {}
 
-    def configure(self, prefixes: Iterable[Prefix]) -> None:
+    def configure(self, prefixes: Iterable[Prefix], longest_block: float) -> None:
+        self._longest_block = longest_block
         self._configured = frozenset(prefixes)
         self._lengths = sorted({prefix_length(prefix) for prefix in self._configured})
 
@@ -52,11 +54,16 @@ class Classes:
         if fec in peer.economy_requests:
             self._forget(peer.lsr_id, peer.economy_requests, fec)
 
-    def linger(self, peer: Peer, seconds: float) -> None:
+    def linger(self, lsr_id: Address, requests: set[Prefix], lost_at: float) -> None:
         """A lost peer's requests outlast its block, lest our own neighbours hear of a change."""
-        if requests := peer.economy_requests:
-            forget = partial(self._forget, peer.lsr_id, requests)
-            Timer(self._context, lambda: self._context.for_each(requests, forget)).start(seconds)
+        end = lost_at + self._longest_block
+        if requests and self._context.now < end:
+            Timer(self._context, self.linger, lsr_id, requests, lost_at).start_at(end)
+        else:
+            self._context.for_each(requests, partial(self._forget, lsr_id, requests))
+
+    def has_asked(self, fec: Prefix) -> bool:
+        return fec in self._asked
 
     def spread(self, fec: Prefix, downstream: Peer | None) -> None:
         """Make sure that `downstream` knows the FEC for economy, and that we ask nobody else."""
@@ -68,9 +75,8 @@ class Classes:
                 former.session.send(MessageType.LABEL_REQUEST, former.fec_tlv(fec, False))
         if downstream is None or not downstream.session.economy:
             return
-        # If it says economy, it needs no asking, unless that is the echo of our last session.
-        knows = fec in downstream.economy_received
-        if knows and not (former and former.lsr_id == downstream.lsr_id):
+        # If it says economy, it needs no asking, unless that may be the echo of an old request.
+        if fec in downstream.economy_received and not former:
             return
         if fec not in downstream.economy_asked:
             self._asked[fec] = downstream

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from itertools import chain
 
+from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.ldp.economy.classes import Classes
 from lsrd.ldp.economy.spans import Span, Spans
@@ -15,6 +16,7 @@ from lsrd.mpls.rib import NextHop, Rib, is_attached
 from lsrd.wire.address import Prefix, to_prefix
 
 _DEFAULT_ROUTE = Prefix(0)
+_RECHECK_GAP = 1.0
 
 
 class EsLsp(Machine):
@@ -49,13 +51,16 @@ class Economy:
         self._rib = rib
         self._review = review
         self._covered: dict[Prefix, set[Prefix]] = {}
+        self._detouring: set[Prefix] = set()  # blocked, and not to be left to the kernel
+        self._recheck = Timer(context, self._recheck_detours)
+        self._rechecked_at = -_RECHECK_GAP
         self.machines = Machines(context, self._timed_out)
         self.classes = Classes(context, review)
         self.spans = Spans(context, fib, self.machines, self._span_changed)
         self.lsps: dict[Prefix, EsLsp] = {}
 
     def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
-        self.classes.configure(map(to_prefix, settings.economy))
+        self.classes.configure(map(to_prefix, settings.economy), settings.economy_block_max)
         self.machines.set_longest(settings.economy_block_max)
         self.spans.kept_for = settings.economy_block_max
         self.spans.first_damping = settings.economy_damping
@@ -66,7 +71,7 @@ class Economy:
             self.spans.join(peer, link)
 
     def remove_peer(self, peer: Peer) -> None:
-        self.classes.linger(peer, self.spans.kept_for)
+        self.classes.linger(peer.lsr_id, peer.economy_requests, self._context.now)
         for link in peer.links.values():
             self.spans.lose(peer.lsr_id, link, Cause.SESSION)
 
@@ -81,6 +86,7 @@ class Economy:
     def route_changed(self, prefix: Prefix) -> None:
         if prefix in self._covered:
             self._context.for_each(self._covered[prefix], self._review)
+        self._doubt_detours()
 
     def assess(
         self, fec: Prefix, hops: tuple[NextHop, ...], downstream: Downstream | None
@@ -97,8 +103,12 @@ class Economy:
         span = self.spans.find(downstream.peer.lsr_id, downstream.link) if downstream else None
         for event in self._events(lsp, hops, span):
             self.machines.step(lsp, event)
-        if lsp.since is None:
-            lsp.mapped = mapped
+        if not wanted and self.classes.has_asked(fec):
+            lsp.mapped = mapped  # What we remember may be the echo of our own request.
+        elif lsp.since is None:
+            lsp.mapped = mapped or (
+                lsp.mapped and span is not None and self.spans.is_settling(span)
+            )
         economy = (wanted or lsp.mapped) and (bool(hops) or lsp.since is not None)
         if not economy:
             self.machines.step(lsp, Event.CANCELLED)
@@ -119,7 +129,7 @@ class Economy:
             yield Event.CANCELLED
         elif old and old.failures != lsp.failures:
             yield Event.FAILURE
-        elif old and old.hellos != lsp.hellos:
+        elif old and old.hellos != lsp.hellos and not any(map(self.spans.is_expected, hops)):
             yield Event.HELLO
         if span and span.up:
             yield self.spans.verdict(span)
@@ -142,12 +152,21 @@ class Economy:
     def _prepare_fallback(self, lsp: EsLsp) -> None:
         """The kernel keeps a route over a dead link, so IP needs a way round that we choose."""
         span, blocked = lsp.span, lsp.since is not None
+        shuns_own = span is not None and (span.avoided or not blocked)
+
+        def shunned(hop: NextHop) -> bool:
+            own = (
+                shuns_own and hop.interface == lsp.hop.interface and lsp.state is not State.SUSPECT
+            )
+            return own or not self._rib.is_up(hop.interface) or self.spans.is_dead(hop)
+
         detour = cover = None
         routes = self._rib.routes.get(lsp.fec)
-        kernel_insists = routes and lsp.hop in routes[0].next_hops
-        if span and kernel_insists and (span.avoided or not blocked):
-            giver, detour = self._rib.detour(lsp.fec, lsp.hop.interface) or (_DEFAULT_ROUTE, None)
+        needed = bool(span and routes and any(map(shunned, routes[0].next_hops)))
+        if needed:
+            giver, detour = self._rib.detour(lsp.fec, shunned) or (_DEFAULT_ROUTE, None)
             cover = None if giver == lsp.fec else giver
+        (self._detouring.add if needed and blocked else self._detouring.discard)(lsp.fec)
         lsp.fallback = span.fallback(detour, blocked) if span else None
         if lsp.cover is not None:
             self._covered[lsp.cover].remove(lsp.fec)
@@ -157,7 +176,17 @@ class Economy:
         if cover is not None:
             self._covered.setdefault(cover, set()).add(lsp.fec)
 
+    def _doubt_detours(self) -> None:
+        """Any route or span may bear on them, so all are looked at, but not too often."""
+        if self._detouring:
+            self._recheck.hasten(self._rechecked_at + _RECHECK_GAP)
+
+    def _recheck_detours(self) -> None:
+        self._rechecked_at = self._context.now
+        self._context.for_each(self._detouring, self._review)
+
     def _span_changed(self, span: Span) -> None:
+        self._doubt_detours()
         gateways = span.peer.addresses if span.peer and span.up and self.lsps else ()
         routed = (self._rib.prefixes_via(NextHop(span.link.index, g)) for g in gateways)
         economy = filter(self.lsps.__contains__, chain.from_iterable(routed))

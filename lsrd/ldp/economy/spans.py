@@ -15,6 +15,7 @@ from lsrd.wire.address import Address, Prefix, format_address
 
 LONGEST_DAMPING = 60.0
 _FORGIVEN_AFTER = 2 * LONGEST_DAMPING
+_SETTLING = 30.0
 
 
 class Span(Machine):
@@ -35,6 +36,11 @@ class Span(Machine):
         self.failed_at = -math.inf
         self.damping = Backoff(0, LONGEST_DAMPING)
         self.calm_at = -math.inf
+        self.settled_at = -math.inf
+        """Until then its neighbour may still be learning its own labels and classes."""
+        self.lost_at = -math.inf
+        self.hops: set[NextHop] = set()
+        """The next hops that it stood for when it failed."""
         self.entering: set[Prefix] = set()
         """What we had advertised as economy when it failed."""
         self.leaving: set[Prefix] = set()
@@ -69,6 +75,7 @@ class Spans:
         self._machines = machines
         self._changed = changed
         self._by_neighbor: dict[Address, dict[str, Span]] = {}
+        self._by_hop: dict[NextHop, Span] = {}
         self._outages: set[str] = set()
         self._timers: dict[Span, Timer] = {}
         self.first_damping = 0.0
@@ -81,6 +88,18 @@ class Spans:
 
     def find(self, lsr_id: Address, link: Link) -> Span | None:
         return self._by_neighbor.get(lsr_id, {}).get(link.name)
+
+    def is_dead(self, hop: NextHop) -> bool:
+        span = self._by_hop.get(hop)
+        return span is not None and not span.up and span.avoided
+
+    def is_expected(self, hop: NextHop) -> bool:
+        """Whether it has failed, and may yet give us the labels that it had."""
+        span = self._by_hop.get(hop)
+        return span is not None and (not span.up or self.is_settling(span))
+
+    def is_settling(self, span: Span) -> bool:
+        return self._context.now < span.settled_at
 
     def verdict(self, span: Span) -> Event:
         """What to make of a mapping over a span that is up."""
@@ -104,22 +123,24 @@ class Spans:
             self._retire(span)
         elif span.up:
             self._fail(span, cause)
-        elif not span.avoided and cause is not Cause.SESSION:  # The real cause has come out.
-            span.cause = cause
-            self._changed(span)
-        span.peer = None
-        if not span.retired:
-            self._timers[span].start(max(self.kept_for, _FORGIVEN_AFTER))
+        else:
+            self._blame(span, cause)
+        if span.peer:
+            span.peer, span.lost_at = None, self._context.now
+            self._review(span)
 
     def set_outages(self, interfaces: set[str]) -> None:
         """The satellite interfaces whose modems say that they can carry nothing."""
         changed, self._outages = interfaces ^ self._outages, interfaces
         for span in self if changed else ():
-            if span.link.name in changed and span.peer:
-                if span.up:
-                    self._fail(span, Cause.MODEM)
-                else:
-                    self._recover(span)
+            if span.link.name not in changed:
+                continue
+            if span.up:
+                self._fail(span, Cause.MODEM)
+            elif span.link.name in interfaces:
+                self._blame(span, Cause.MODEM)
+            elif span.peer:
+                self._recover(span)
 
     def keep_only(self, interfaces: frozenset[str]) -> None:
         for span in self:
@@ -132,6 +153,7 @@ class Spans:
         span.up, span.cause = False, cause
         span.failures += 1
         span.throw_switches(self._fib)
+        self._index(span, {NextHop(span.link.index, own) for own in span.peer.addresses})
         if now - span.failed_at > _FORGIVEN_AFTER:
             span.damping.reset()
         else:
@@ -148,19 +170,39 @@ class Spans:
             self._context.warn("ldp", f"ES-LSPs blocked by the loss of {where} ({cause}): {count}")
         self._changed(span)
 
+    def _blame(self, span: Span, cause: Cause) -> None:
+        """What had seemed a lost session turns out to be the link's fault."""
+        if not span.avoided and cause is not Cause.SESSION:
+            span.cause = cause
+            self._changed(span)
+
+    def _index(self, span: Span, hops: set[NextHop]) -> None:
+        for hop in span.hops:
+            if self._by_hop.get(hop) is span:
+                del self._by_hop[hop]
+        span.hops = hops
+        self._by_hop.update(dict.fromkeys(hops, span))
+
     def _recover(self, span: Span) -> None:
         span.up = True
+        if span.failures:
+            span.settled_at = self._context.now + _SETTLING
         self._review(span)
 
     def _review(self, span: Span) -> None:
-        if not span.up:
-            if span.peer is None:  # It never came back.
+        now, timer = self._context.now, self._timers[span]
+        timer.cancel()
+        if span.peer is None:
+            if now < (end := span.lost_at + max(self.kept_for, _FORGIVEN_AFTER)):
+                timer.start_at(end)
+            else:  # It never came back.
                 self._retire(span)
+        if not span.up:
             return
-        self._timers[span].cancel()
+        for moment in (span.calm_at, span.settled_at):
+            if now < moment:
+                timer.hasten(moment)
         verdict = self.verdict(span)
-        if verdict is Event.FLAPPING:
-            self._timers[span].start_at(span.calm_at)
         for other in self._by_neighbor[span.lsr_id].values():  # Any link to it will do.
             self._machines.step(other, verdict)
             if other.since is None:
@@ -168,7 +210,8 @@ class Spans:
         self._changed(span)
 
     def _retire(self, span: Span) -> None:
-        span.up, span.retired = False, True
+        span.up, span.retired, span.peer = False, True, None
+        self._index(span, set())
         self._machines.step(span, Event.CANCELLED)
         self._timers.pop(span).cancel()
         del self._by_neighbor[span.lsr_id][span.link.name]
