@@ -6,7 +6,7 @@ neighbour hears of it.
 
 from typing import Protocol
 
-from lsrd.core.agenda import SLICE, Job
+from lsrd.core.agenda import SLICE, Job, Timer
 from lsrd.core.context import Context
 from lsrd.forwarding.tables import PLAIN, Diversion, Tables
 from lsrd.mpls.fib import Fallback, Fib, Watcher
@@ -14,11 +14,15 @@ from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix, prefix_length
 
+_CHECK_PERIOD = 2.0
+_RESYNC_DELAY = 0.2
+
 
 class Routes(Protocol):
     def set(self, prefix: Prefix, diversion: Diversion | None) -> None: ...
     def remove(self, prefix: Prefix) -> None: ...
     def commit(self) -> list[OSError]: ...
+    def mend(self) -> bool: ...
 
 
 class Reconciler(Watcher):
@@ -36,10 +40,16 @@ class Reconciler(Watcher):
         # than `_shortest` get one, and a FEC waits until all routes longer than it have theirs.
         self._shortest = self._guarded = 32
         self._waiting: set[Prefix] = set()
+        self._routeless: set[Prefix] = set()  # tunnels' prefixes that lean on a shorter route
+        self._resync = Timer(
+            context, lambda: context.for_each(self._routeless, self.prefix_changed)
+        )
+        self._check = Timer(context, self._check_routes)
 
     def start(self) -> None:
         fib, for_each = self._fib, self._context.for_each
         fib.watcher = self
+        self._check.start(_CHECK_PERIOD)
         self.interfaces_changed()
         for_each(fib.terminals, self.terminal_changed)
         for_each(fib.ilm, lambda label: self.label_changed(None, label))
@@ -47,6 +57,7 @@ class Reconciler(Watcher):
 
     def stop(self) -> None:
         self._fib.watcher = Watcher()
+        self._check.cancel()
 
     def label_changed(self, terminal: NextHop | None, label: int) -> None:
         self._labels[terminal, label] = None
@@ -75,6 +86,13 @@ class Reconciler(Watcher):
         if changed & old.keys():
             self._context.for_each(self._tables.ftn, self.prefix_changed)
 
+    def _check_routes(self) -> None:
+        self._check.start(_CHECK_PERIOD)
+        if self._routes.mend():
+            text = "something removed our routing rule or routes; putting them back"
+            self._context.warn_rarely("forwarding", "removed", text)
+            self._context.for_each(self._tables.ftn, self.prefix_changed)
+
     def _schedule(self) -> None:
         if not self._scheduled:
             self._scheduled = True
@@ -96,6 +114,11 @@ class Reconciler(Watcher):
 
     def _sync_prefix(self, prefix: Prefix) -> None:
         tables, length = self._tables, prefix_length(prefix)
+        if prefix in self._fib.tunnel_ftn and not tables.is_routed(prefix):
+            self._routeless.add(prefix)
+        elif self._routeless:  # This may be the route that they lean on.
+            self._routeless.discard(prefix)
+            self._resync.hasten(self._context.now + _RESYNC_DELAY)
         entry = tables.choose(prefix)
         if entry is not None and length < self._guarded:
             entry = None

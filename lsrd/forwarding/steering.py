@@ -10,6 +10,7 @@ import socket
 import struct
 from contextlib import suppress
 from functools import lru_cache
+from itertools import islice
 
 from lsrd.forwarding.hairpin import NEAR
 from lsrd.forwarding.tables import Diversion
@@ -35,10 +36,11 @@ _RTM_NEWRULE, _RTM_DELRULE = 32, 33
 _RULE = struct.Struct("=B6xBI")  # family, action, flags
 _FR_ACT_TO_TBL, _FIB_RULE_INVERT = 1, 2
 _FRA_IIFNAME, _FRA_PRIORITY, _FRA_TABLE, _FRA_PROTOCOL = 3, 6, 15, 21
-_RTA_METRICS, _RTA_TABLE, _RTAX_MTU = 8, 15, 2
+_RTA_TABLE, _RTAX_MTU = 15, 2
 _RTN_THROW = 9
 _RT_TABLE_COMPAT = 252
 
+_IN_DOUBT = attribute(0, 0)  # It names no interface, so the kernel would refuse it.
 _IN_OUR_TABLE = attribute(_RTA_TABLE, TABLE)
 _OUR_RULE = (
     _RULE.pack(socket.AF_INET, _FR_ACT_TO_TBL, _FIB_RULE_INVERT)
@@ -62,7 +64,7 @@ class Steering:
         attributes = self._attributes(diversion) if diversion else b""
         if self._installed.get(prefix) != attributes:
             self._installed[prefix] = attributes
-            body = _route(prefix, nl.RTN_UNICAST if diversion else _RTN_THROW) + attributes
+            body = self._describe(prefix)
             self._pending.append(encode(nl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, body))
 
     def remove(self, prefix: Prefix) -> None:
@@ -72,6 +74,25 @@ class Steering:
     def commit(self) -> list[OSError]:
         pending, self._pending = self._pending, []
         return [error for error in self._requests.tell(pending) if error.errno != errno.ESRCH]
+
+    def mend(self) -> bool:
+        """Whether the rule or the routes had been removed, as network managers do to others'.
+
+        If so, every route must be set again. One route stands for all in the check.
+        """
+        samples = [(nl.RTM_NEWROUTE, self._describe(p)) for p in islice(self._installed, 1)]
+        missing = False
+        for kind, body in [(_RTM_NEWRULE, _OUR_RULE), *samples]:
+            with suppress(OSError):  # It exists.
+                self._requests.ask(kind, body, NEW)
+                missing = True
+        if missing:
+            self._installed = dict.fromkeys(self._installed, _IN_DOUBT)
+        return missing
+
+    def _describe(self, prefix: Prefix) -> bytes:
+        attributes = self._installed[prefix]
+        return _route(prefix, nl.RTN_UNICAST if attributes else _RTN_THROW) + attributes
 
 
 def remove_rule(requests: Requests) -> None:
@@ -99,6 +120,8 @@ def _route(prefix: Prefix, kind: int) -> bytes:
 
 
 def _divert(near: int, diversion: Diversion) -> bytes:
-    mtu = attribute(_RTA_METRICS, attribute(_RTAX_MTU, diversion.mtu))
+    given = read_attributes(diversion.tuning, 0)
+    mtu = min(read_u32(given.pop(_RTAX_MTU, None)) or diversion.mtu, diversion.mtu)
+    tuning = attribute(_RTAX_MTU, mtu) + b"".join(map(attribute, given, given.values()))
     source = attribute(nl.RTA_PREFSRC, pack_address(diversion.source)) if diversion.source else b""
-    return attribute(nl.RTA_OIF, near) + mtu + source
+    return attribute(nl.RTA_OIF, near) + attribute(nl.RTA_METRICS, tuning) + source

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from lsrd.forwarding.hops import Hops, Resolver
 from lsrd.forwarding.model import ANY, TO_KERNEL, Accelerator, Count, FecKey, LabelKey, Outcome
 from lsrd.mpls.fib import Fib, Nhlfe, Selector
-from lsrd.mpls.rib import NextHop, Rib
+from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire.address import Address, Prefix, prefix_length
 from lsrd.wire.mpls import ENTRY_SIZE
 
@@ -40,6 +40,7 @@ class Diversion(NamedTuple):
 
     mtu: int
     source: Address | None
+    tuning: bytes
 
 
 class _Terminal(NamedTuple):
@@ -182,15 +183,19 @@ class Tables:
             self._count_length(prefix_length(prefix), +1 if before is None else -1)
 
     def diversion(self, prefix: Prefix) -> Diversion | None:
-        """Packets keep the source address that the main table would give them."""
+        """Packets keep the source address and the tuning that the main table would give them."""
         nhlfes = as_choice(self.ftn.get(prefix)).nhlfes
         if not nhlfes:
             return None
-        mtu = min(map(self._room, nhlfes))
-        hop = (self.rib.next_hops(prefix) or [nhlfes[-1].egress.hop])[0]
+        rib, mtu = self.rib, max(min(map(self._room, nhlfes)), _SMALLEST_MTU)
+        cover, hops = prefix, rib.next_hops(prefix)
+        if not hops:
+            cover, hops = rib.cover(prefix) or (prefix, ())
+        hop = hops[0] if hops else nhlfes[-1].egress.hop
         if (fallback := nhlfes[-1].fallback) and fallback.active and fallback.detour:
             hop = fallback.detour
-        return Diversion(max(mtu, _SMALLEST_MTU), self.rib.source(prefix, hop))
+        route = rib.route_via(cover, hop) or Route(0, ())
+        return Diversion(mtu, route.source or rib.address_toward(hop), route.tuning)
 
     def _room(self, nhlfe: Nhlfe) -> int:
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)

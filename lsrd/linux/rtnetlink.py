@@ -23,7 +23,7 @@ IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU = 1, 3, 4
 _ARPHRD_ETHER = 1
 IFA_ADDRESS, IFA_LOCAL = 1, 2
 RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC = 1, 4, 5, 6, 7
-RTA_MULTIPATH, RTA_VIA = 9, 18
+RTA_METRICS, RTA_MULTIPATH, RTA_VIA = 8, 9, 18
 IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
 RT_TABLE_MAIN = 254
 RTN_UNICAST = 1
@@ -79,7 +79,8 @@ def read_route(body: bytes) -> tuple[Prefix, Route] | None:
     elif kind == RTN_UNICAST:
         hops.append(_next_hop(read_u32(attributes.get(RTA_OIF)), attributes))
     source = unpack_address(attributes[RTA_PREFSRC]) if RTA_PREFSRC in attributes else None
-    return prefix, _shared_route(read_u32(attributes.get(RTA_PRIORITY)), tuple(hops), source)
+    metric, tuning = read_u32(attributes.get(RTA_PRIORITY)), attributes.get(RTA_METRICS, b"")
+    return prefix, _shared_route(metric, tuple(hops), source, tuning)
 
 
 def placement(flags: int) -> Placement:

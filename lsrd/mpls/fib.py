@@ -8,7 +8,9 @@ from msgspec import Struct
 
 from lsrd.mpls.labels import IMPLICIT_NULL
 from lsrd.mpls.rib import NextHop
-from lsrd.wire.address import Prefix
+from lsrd.wire.address import Prefix, to_prefix
+
+_NOT_UNICAST = ("224.0.0.0/4", "255.255.255.255/32")
 
 
 @dataclass(slots=True, eq=False)
@@ -88,8 +90,9 @@ class Fib:
         self.ldp_ftn: dict[Prefix, Nhlfe] = {}
         self.tunnel_ftn: dict[Prefix, dict[Selector, Nhlfe]] = {}
         """For the same prefix, this outranks `ldp_ftn`."""
-        self.exempt: set[Prefix] = set()
-        """LDP neighbours' transport addresses. A session must not hang on its own labels."""
+        self.exempt: set[Prefix] = set(map(to_prefix, _NOT_UNICAST))
+        """Left to the kernel, whatever LDP says. Each neighbour's transport address is added, as a
+        session must not hang on its own labels."""
         self.watcher = Watcher()
         self.on_terminal: Callable[[NextHop], None] = lambda terminal: None
 

@@ -1,7 +1,7 @@
 """The kernel's interfaces and main routing table, as the protocols see them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from lsrd.wire.address import (
     Address,
     Prefix,
     covers,
+    host_prefix,
     make_prefix,
     prefix_address,
     prefix_length,
-    width,
 )
 
 
@@ -30,6 +30,8 @@ class Route(NamedTuple):
     """Empty for a blackhole or unreachable route."""
     source: Address | None = None
     """The source address that it gives to this host's own packets, if it names one."""
+    tuning: bytes = b""
+    """Its MTU, initial window and the like, as netlink has them."""
 
 
 Routes = tuple[Route, ...]
@@ -75,38 +77,42 @@ class Rib:
 
     def lookup(self, address: Address) -> tuple[Prefix, tuple[NextHop, ...]] | None:
         """The longest match for `address`."""
-        for length in sorted(self._lengths, reverse=True):
-            if self._lengths[length] and length <= width(address):
-                prefix = make_prefix(address, length)
-                hops = self.next_hops(prefix)
-                if hops or any(not route.next_hops for route in self.routes.get(prefix, ())):
-                    return prefix, hops
+        return self.cover(host_prefix(address))
+
+    def cover(self, prefix: Prefix) -> tuple[Prefix, tuple[NextHop, ...]] | None:
+        """The longest match for all of `prefix`."""
+        for cover in self._covers(prefix):
+            hops = self.next_hops(cover)
+            if hops or any(not route.next_hops for route in self.routes.get(cover, ())):
+                return cover, hops
         return None
 
     def detour(
         self, prefix: Prefix, shunned: Callable[[NextHop], bool]
     ) -> tuple[Prefix, NextHop] | None:
         """The gateway that `prefix` would have without those, and whose route that is."""
-        for length in sorted(self._lengths, reverse=True):
-            if self._lengths[length] and length <= prefix_length(prefix):
-                cover = make_prefix(prefix_address(prefix), length)
-                for route in self.routes.get(cover, ()):
-                    for hop in route.next_hops:
-                        if not shunned(hop):
-                            return None if hop.gateway is None else (cover, hop)
-                    if not route.next_hops:
-                        return None
+        for cover in self._covers(prefix):
+            for route in self.routes.get(cover, ()):
+                for hop in route.next_hops:
+                    if not shunned(hop):
+                        return None if hop.gateway is None else (cover, hop)
+                if not route.next_hops:
+                    return None
         return None
 
-    def source(self, prefix: Prefix, hop: NextHop) -> Address | None:
-        """The address that the kernel gives our own packets to `prefix`, if they go by `hop`."""
+    def route_via(self, prefix: Prefix, hop: NextHop) -> Route | None:
         for route in self.routes.get(prefix, ()):
-            if route.source is not None and hop in route.next_hops:
-                return route.source
+            if hop in route.next_hops:
+                return route
+        return None
+
+    def address_toward(self, hop: NextHop) -> Address | None:
+        """The source that the kernel gives our own packets, unless their route names one."""
         interface = self.interfaces.get(hop.interface)
         owned = interface.addresses if interface else ()
-        near = [own for own in owned if hop.gateway and covers(own.subnet, hop.gateway)]
-        return (near or owned)[0].address if owned else None
+        if len(owned) > 1 and hop.gateway:
+            owned = tuple(own for own in owned if covers(own.subnet, hop.gateway)) or owned
+        return owned[0].address if owned else None
 
     def prefixes(self) -> list[Prefix]:
         return [*self.routes, *(p for p in self._attached if p not in self.routes)]
@@ -181,3 +187,9 @@ class Rib:
     def is_up(self, index: int) -> bool:
         interface = self.interfaces.get(index)
         return interface is not None and interface.up
+
+    def _covers(self, prefix: Prefix) -> Iterator[Prefix]:
+        """Those that may have a route, longest first."""
+        for length in sorted(self._lengths, reverse=True):
+            if self._lengths[length] and length <= prefix_length(prefix):
+                yield make_prefix(prefix_address(prefix), length)

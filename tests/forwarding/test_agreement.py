@@ -214,7 +214,7 @@ def test_an_emptied_fib_leaves_nothing_installed(changes):
     bench.apply(undone * 2)
     tables = bench.tables
     assert not (tables.ilm or tables.sources or tables.hops.adjacencies)
-    assert set(tables.ftn) == set(bench.routes) <= {to_prefix("198.18.1.0/24")}
+    assert set(tables.ftn) == set(bench.routes) <= {to_prefix("198.18.1.0/24"), *bench.fib.exempt}
 
 
 def test_icmp_errors_are_rate_limited_and_never_about_errors():

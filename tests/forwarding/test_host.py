@@ -7,7 +7,7 @@ import pytest
 from lsrd.lab.lab import LabError, find_tool, wait_for
 from lsrd.lab.lsrd import Lsrd
 from tests.support.commands import lsrd, only_line
-from tests.support.config import interface, table
+from tests.support.config import interface, table, tunnel
 from tests.support.traffic import reaches
 from tests.support.trio import metric
 
@@ -101,8 +101,9 @@ def test_steering_routes_are_not_read_back_and_follow_the_igp(lab, engine):
     pair.ingress.start()
     pair.expect_labels()
     assert "dev lsrd0" in pair.near.ip(f"route get {TARGET}")
-    pair.near.ip(f"route change {NET} via 198.18.1.2 src 198.19.0.1")
+    pair.near.ip(f"route change {NET} via 198.18.1.2 src 198.19.0.1 mtu 1300 initcwnd 30")
     wait_for(lambda: "src 198.19.0.1" in pair.near.ip(f"route get {TARGET}"), "the new source")
+    assert re.search("lsrd0.*mtu 1300.*initcwnd 30", pair.near.ip(f"route get {TARGET}"), re.DOTALL)
     pair.near.ip(f"route del {NET}")
     pair.ingress.expect_none("fib", prefix=NET)
     assert NET not in pair.near.ip("route show table all")
@@ -116,6 +117,44 @@ def test_the_hairpin_is_made_again(lab, engine, meddling):
     pair.near.ip(meddling)
     wait_for(lambda: "making it again" in pair.ingress.log.read_text(), "lsrd to notice")
     pair.expect_labels()
+
+
+@pytest.mark.parametrize("meddling", ["rule del priority 32765", "route flush table 1819505252"])
+def test_the_rule_and_the_routes_are_put_back(lab, meddling):
+    pair = Pair(lab, "auto")
+    pair.ingress.start()
+    pair.expect_labels()
+    assert "putting them back" not in pair.ingress.log.read_text()
+    pair.near.ip(meddling)
+    wait_for(lambda: "putting them back" in pair.ingress.log.read_text(), "lsrd to notice")
+    pair.expect_labels()
+
+
+def test_a_default_route_as_a_fec_takes_unicast_alone(lab):
+    pair = Pair(lab, "auto")
+    pair.near.ip("route add default via 198.18.1.2")
+    pair.egress.node.ip("route add default via 198.18.2.2")
+    pair.ingress.start()
+    wait_for(lambda: "lsrd0" in pair.near.ip("route get 192.0.2.1"), "the default route's label")
+    for address in ("233.252.0.1", "255.255.255.255", "198.18.1.2"):
+        assert "dev eth0" in pair.near.ip(f"route get {address}")
+
+
+def test_a_tunnels_prefix_takes_its_source_from_the_route_that_covers_it(lab):
+    pair = Pair(lab, "auto")
+    lab.link(pair.near, "wan0", lab.nodes[2], "wan0")
+    pair.ingress.write(pair.tables + tunnel(to="198.19.0.2", prefixes=["192.0.2.0/24"], dscp=[46]))
+    pair.ingress.start().expect("lsps", state="up")
+
+    def expect_source(address):
+        wait_for(
+            lambda: re.search(f"192.0.2.0/24 dev lsrd0 .* src {address}", pair.host_state()),
+            address,
+        )
+
+    expect_source("198.18.1.1")
+    pair.near.ip("route add default via 198.18.3.2")
+    expect_source("198.18.3.1")
 
 
 def test_a_link_that_is_deleted_and_made_again_carries_labels(lab, engine):
