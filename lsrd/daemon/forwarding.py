@@ -94,7 +94,7 @@ class Forwarding:
                 self._announce(problem)
         if self._engine is None:
             return
-        present = {interface.name: interface for interface in self._router.rib.interfaces.values()}
+        present = self._router.rib.interfaces_by_name()
         wanted, warnings = {}, set()
         for settings in self._router.config.interfaces:
             if (interface := present.get(settings.name)) and (settings.ldp or settings.rsvp):
@@ -102,10 +102,7 @@ class Forwarding:
                     warnings.add(f"{interface.name} is not Ethernet, so it can carry no labels")
                     continue
                 wanted[interface.index] = settings.satellite
-                if (
-                    max(ipv4_setting(name, "rp_filter") or 0 for name in ("all", settings.name))
-                    == 1
-                ):
+                if _filters_strictly(interface.name):
                     warnings.add(
                         f"strict rp_filter on {interface.name} drops replies from beyond an LSP;"
                         f" `sysctl net/ipv4/conf/{interface.name}/rp_filter=2` lets them in"
@@ -122,6 +119,11 @@ class Forwarding:
             f"an eBPF map took no more ({error.strerror}), so Python switches packets, slowly;"
             " raise forwarding.entries and restart",
         )
+
+
+def _filters_strictly(interface: str) -> bool:
+    """The greater of an interface's rp_filter and that of "all" counts."""
+    return max(ipv4_setting(name, "rp_filter") or 0 for name in ("all", interface)) == 1
 
 
 def _explain(engine: str, error: OSError) -> str:

@@ -68,7 +68,7 @@ class Router:
     def _review_interfaces(self) -> None:
         if not self._running:
             return
-        present = {interface.name: interface for interface in self.rib.interfaces.values()}
+        present = self.rib.interfaces_by_name()
         configured = self.config.interfaces
         self.qids.set_interfaces({i.name for i in configured if i.satellite and i.name in present})
         states = {i.name: self._state(i, present.get(i.name)) for i in configured}

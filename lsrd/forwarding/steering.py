@@ -26,7 +26,14 @@ from lsrd.linux.netlink import (
     read_attributes,
     read_u32,
 )
-from lsrd.wire.address import Prefix, pack_address, prefix_address, prefix_length
+from lsrd.wire.address import (
+    Prefix,
+    make_prefix,
+    pack_address,
+    prefix_address,
+    prefix_length,
+    unpack_address,
+)
 
 TABLE = int.from_bytes(b"lsrd")
 PROTOCOL = 76
@@ -69,7 +76,7 @@ class Steering:
 
     def remove(self, prefix: Prefix) -> None:
         if self._installed.pop(prefix, None) is not None:
-            self._pending.append(encode(nl.RTM_DELROUTE, 0, _route(prefix, 0)))
+            self._pending.append(_deletion(prefix))
 
     def commit(self) -> list[OSError]:
         pending, self._pending = self._pending, []
@@ -106,10 +113,8 @@ def remove_routes(requests: Requests) -> None:
         if body[4] == _RT_TABLE_COMPAT and body[5] == PROTOCOL:
             attributes = read_attributes(body, nl.ROUTE.size)
             if read_u32(attributes.get(_RTA_TABLE)) == TABLE:
-                destination = int.from_bytes(attributes.get(nl.RTA_DST, b""))
-                deletions.append(
-                    encode(nl.RTM_DELROUTE, 0, _route(Prefix(destination << 8 | body[1]), 0))
-                )
+                destination = unpack_address(attributes.get(nl.RTA_DST, bytes(4)))
+                deletions.append(_deletion(make_prefix(destination, body[1])))
     requests.tell(deletions)
 
 
@@ -117,6 +122,10 @@ def _route(prefix: Prefix, kind: int) -> bytes:
     head = nl.ROUTE.pack(socket.AF_INET, prefix_length(prefix), 0, 0, 0, PROTOCOL, 0, kind, 0)
     destination = attribute(nl.RTA_DST, pack_address(prefix_address(prefix)))
     return head + destination + _IN_OUR_TABLE
+
+
+def _deletion(prefix: Prefix) -> bytes:
+    return encode(nl.RTM_DELROUTE, 0, _route(prefix, 0))
 
 
 def _divert(near: int, diversion: Diversion) -> bytes:

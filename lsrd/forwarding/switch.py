@@ -12,7 +12,7 @@ from lsrd.forwarding.tables import Tables
 from lsrd.mpls.fib import Nhlfe, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, ROUTER_ALERT
 from lsrd.wire import icmp, ipv4
-from lsrd.wire.address import Address, Prefix, covers
+from lsrd.wire.address import Address, Prefix, covers, make_prefix
 from lsrd.wire.mpls import (
     BOTTOM,
     ENTRY_SIZE,
@@ -129,7 +129,7 @@ class Switch:
     def _classify(self, packet: bytes) -> tuple[Prefix, Selector, Nhlfe] | None:
         destination, ftn = ipv4.destination(packet), self._tables.ftn
         for length in self._tables.lengths:
-            prefix = Prefix(destination >> 32 - length << 40 - length | length)
+            prefix = make_prefix(destination, length)
             if (entry := ftn.get(prefix)) is None:
                 continue
             if isinstance(entry, Nhlfe):

@@ -201,7 +201,7 @@ class Distribution:
         for fec, economy in fecs.items():
             old = peer.received.get(fec)
             if old is not None and old != label:  # LMp.10a
-                peer.release(fec, GenericLabel(old))
+                peer.release(fec)
             peer.received[fec] = label
             (peer.economy_received.add if economy else peer.economy_received.discard)(fec)
             if passengers:
@@ -228,7 +228,7 @@ class Distribution:
             return
         for fec, economy in _prefixes(message).items():
             if is_meant(fec):
-                peer.release(fec, GenericLabel(peer.received[fec]))
+                peer.release(fec)
                 self.review(fec)
             else:
                 peer.session.send(MessageType.LABEL_RELEASE, peer.fec_tlv(fec, economy), *echo)

@@ -9,7 +9,7 @@ from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Address, Prefix
 from lsrd.wire.ldp.codes import MessageType
 from lsrd.wire.ldp.fec import EconomyFec
-from lsrd.wire.ldp.tlv import Fec, Tlv
+from lsrd.wire.ldp.tlv import Fec, GenericLabel, Tlv
 
 
 @dataclass(slots=True, eq=False)
@@ -52,11 +52,10 @@ class Peer:
         """FRR drops the rest of a PDU at an element that it does not know, so it gets none."""
         return Fec((EconomyFec(fec) if economy and self.session.economy else fec,))
 
-    def release(self, fec: Prefix, *label: Tlv) -> None:
-        """Let go of a mapping from it, if we hold one, and tell it so."""
-        self.session.send(
-            MessageType.LABEL_RELEASE, self.fec_tlv(fec, fec in self.economy_received), *label
-        )
+    def release(self, fec: Prefix) -> None:
+        """Let go of the mapping that we hold from it, and tell it so."""
+        element = self.fec_tlv(fec, fec in self.economy_received)
+        self.session.send(MessageType.LABEL_RELEASE, element, GenericLabel(self.received[fec]))
         self.forget(fec)
 
     def forget(self, fec: Prefix) -> None:

@@ -127,6 +127,9 @@ class Rib:
         groups = [group for hop, group in self._via.items() if hop.interface == interface]
         return [prefix for group in groups for prefix in group]
 
+    def interfaces_by_name(self) -> dict[str, Interface]:
+        return {interface.name: interface for interface in self.interfaces.values()}
+
     def interface_name(self, index: int) -> str | None:
         return self.interfaces[index].name if index in self.interfaces else None
 

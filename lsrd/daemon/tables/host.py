@@ -8,7 +8,7 @@ from lsrd.wire.address import format_address, format_prefix
 
 
 def interfaces(router: Router) -> Iterator[Row]:
-    present = {interface.name: interface for interface in router.rib.interfaces.values()}
+    present = router.rib.interfaces_by_name()
     for settings in router.config.interfaces:
         interface, port = present.get(settings.name), router.qids.ports.get(settings.name)
         addresses = interface.addresses if interface else ()

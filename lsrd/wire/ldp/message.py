@@ -20,8 +20,6 @@ _MESSAGE_HEADER = struct.Struct("!HHI")
 _UNCOUNTED = 4  # Neither kind of length field counts itself or the field before it.
 _SHORTEST_PDU = 14
 
-PDU_HEADER_SIZE = _PDU_HEADER.size
-
 
 class LdpId(NamedTuple):
     lsr_id: Address
