@@ -1,6 +1,8 @@
 """The manual agrees with the code."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 from msgspec import inspect
@@ -28,7 +30,7 @@ def keys(kind, prefix=""):
     for field in kind.fields:
         inner = getattr(field.type, "item_type", field.type)
         if isinstance(inner, inspect.StructType):
-            yield from keys(inner, f"{field.encode_name}.")
+            yield from keys(inner, f"{prefix}{field.encode_name}.")
         else:
             yield prefix + field.encode_name
 
@@ -65,6 +67,22 @@ def test_every_table_is_listed_with_its_keys(net):
         assert set(re.findall(r"`(\w+)`", re.sub(r"\(.*?\)", "", line))) == set(near.show(name)[0])
 
 
+def test_every_test_that_a_clause_names_exists():
+    named = re.findall(r"`(tests/[\w/]+\.py)(?:::(\w+))?`", page("sisap"))
+    assert len(named) > 20
+    for file, name in named:
+        assert f"def {name}" in (ROOT / file).read_text(), (file, name)
+
+
+def test_the_example_backend_passes_the_suite_as_the_guide_runs_it(tmp_path):
+    source, test = re.findall(r"```python\n(.*?)```", page("backends"), re.DOTALL)
+    (tmp_path / "paper_modem.py").write_text(source)
+    (tmp_path / "test_paper_modem.py").write_text(test)
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:asyncio"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 0, result.stdout
+
+
 def test_links_lead_somewhere():
     for file in [ROOT / "README.md", *(ROOT / "docs").iterdir()]:
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", file.read_text()):
@@ -75,12 +93,12 @@ def test_links_lead_somewhere():
 
 
 def test_the_example_backend_runs_and_every_metric_is_listed(lab, tmp_path):
-    source = tmp_path / "yes_modem.py"
-    source.write_text(re.search(r"```python\n(.*?)```", page("sisap"), re.DOTALL)[1])
-    env = install_backend(lab.folder / "site", "yes", "yes_modem:YesModem", source)
+    source = tmp_path / "paper_modem.py"
+    source.write_text(re.search(r"```python\n(.*?)```", page("backends"), re.DOTALL)[1])
+    env = install_backend(lab.folder / "site", "paper", "paper_modem:PaperModem", source)
     near, far = lab.node("near"), lab.node("far")
     lab.link(near, "sat0", far, "sat0")
-    router = Lsrd(near, table("sisap", backend="yes") + interface("sat0"), env).start()
+    router = Lsrd(near, table("sisap", backend="paper") + interface("sat0"), env).start()
     router.expect("qids", role="signalling")
     served = re.findall(r"^# TYPE (lsrd_\w+)", router.metrics(), re.MULTILINE)
     assert first_column("metrics") == set(served)

@@ -1,4 +1,4 @@
-"""`lsrd demo`: four real routers, and what they say as a tunnel comes and goes and a link fails."""
+"""`lsrd demo`: four real routers, and what they say as tunnels come and go and a link fails."""
 
 import signal
 import sys
@@ -14,9 +14,10 @@ from lsrd.lab.lab import Lab, gain_privilege, in_user_namespace, wait_for
 from lsrd.lab.lsrd import Lsrd, Row
 from lsrd.lab.pinger import Pinger
 
-_CAPACITY = "10Mbit/s"
+_CAPACITY, _FADED = "10Mbit/s", "5Mbit/s"
 _SHOWN_METRICS = (
     "lsrd_qid_rate_bps",
+    "lsrd_sisap_preemptions_total",
     "lsrd_ldp_neighbor_up",
     "lsrd_es_lsp_fallback_packets_total",
     'lsrd_sisap_primitives_total{interface="sat0",primitive="open"',
@@ -37,8 +38,16 @@ def _economy(router_id: str) -> str:
     return f'[ldp]\neconomy = ["{router_id}/32"]\n\n'
 
 
-def _tunnel(name: str, to: str, bandwidth: str) -> str:
-    return f'[[tunnel]]\nname = "{name}"\nto = "{to}"\nbandwidth = "{bandwidth}"\n\n'
+def _tunnel(name: str, to: str, bandwidth: str, priority: int = 7) -> str:
+    keys = f'name = "{name}"\nto = "{to}"\nbandwidth = "{bandwidth}"\nsetup_priority = {priority}'
+    return f"[[tunnel]]\n{keys}\n\n"
+
+
+def _satellite_tables(capacity: str) -> str:
+    """For the terminal and the hub."""
+    modem = f'[sisap]\ncapacity = "{capacity}"\nrecovery = "1s"\nmeasure_period = "1s"\n\n'
+    options = '[sisap.options]\ndelay = "300ms"\ntrans_delay = "300ms"\n\n'
+    return modem + options + _interface("eth0") + _interface("sat0")
 
 
 def run_demo(stay: bool, use_frr: bool) -> None:
@@ -91,8 +100,7 @@ class _Demo:
             near, gateway = lab.link(node, "wan0", backup, node.name)
             node.route(far, gateway, BACKUP_METRIC)
             backup.route(own, near)
-        modem = f'[sisap]\ncapacity = "{_CAPACITY}"\n\n[sisap.options]\ndelay = "300ms"\n\n'
-        both = modem + _interface("eth0") + _interface("sat0")
+        both = _satellite_tables(_CAPACITY)
         self._west_tables = _economy(east.router_id) + _interface("eth0")
         self.west = Lsrd(west, self._west_tables)
         self.terminal = Lsrd(terminal, both)
@@ -103,6 +111,7 @@ class _Demo:
         self._start()
         self._labels()
         self._reservations()
+        self._fade()
         self._fallback()
         self._say("The terminal counted all this for Prometheus. From its /metrics:")
         lines = self.terminal.metrics().splitlines()
@@ -172,13 +181,29 @@ class _Demo:
             lambda: any(row["error"] for row in self.west.show("lsps", name="bulk")),
             "the refusal of the second tunnel",
         )
-        self._say("Another of 8Mbit/s does not fit. The modem refuses, and a PathErr tells west.")
+        self._say("Another of 8Mbit/s does not fit. The terminal refuses, and tells west why.")
         self._table("lsps", self.west.show("lsps"))
 
+    def _fade(self) -> None:
+        hub = self.hub.node.router_id
+        self._signal(_tunnel("video", hub, "6Mbit/s") + _tunnel("voice", hub, "1Mbit/s", 2))
+        self.west.expect("lsps", name="voice", state="up")
+        self.terminal.reload(_satellite_tables(_FADED))
+        self.west.expect("lsps", name="video", state="down")
+        self._say(
+            f'Rain fades the link to {_FADED}. "video" is weaker than "voice", and gives way.'
+        )
+        self._table("lsps", self.west.show("lsps"))
+        self._table("interfaces", self.terminal.show("interfaces", name="sat0"))
+
+        self.terminal.reload(_satellite_tables(_CAPACITY))
+        self.west.expect("lsps", name="video", state="up")
+        self._say('The sky clears. Once the capacity has stayed for a while, "video" is back.')
+        self._table("qids", self.terminal.show("qids", ip_queue_label="rsvp"))
+
         self._signal("")
-        closed = 'primitive="close",result="success"'
-        wait_for(lambda: closed in self.terminal.metrics(), "the tunnel's QID to close")
-        self._say("Both are removed, and the terminal closes the QID. What is left:")
+        self.terminal.expect_none("qids", ip_queue_label="rsvp")
+        self._say("Both are removed, and the terminal closes their QIDs. What is left:")
         self._table("qids", self.terminal.show("qids"))
 
     def _fallback(self) -> None:

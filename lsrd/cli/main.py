@@ -1,12 +1,13 @@
 """The commands. Each imports what it runs, so that the daemon carries nothing else."""
 
 import json
-import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
+from lsrd.cli import modem
+from lsrd.cli.common import BAD_INPUT, FAILED, JsonOption, fail
 from lsrd.daemon import client
 from lsrd.daemon.config import DEFAULT_SOCKET, ConfigError
 from lsrd.daemon.logs import printable
@@ -19,6 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.add_typer(modem.app, name="modem")
 
 ConfigOption = Annotated[
     Path,
@@ -30,14 +32,6 @@ SocketOption = Annotated[
         metavar="PATH", envvar="LSRD_SOCKET", readable=False, help="The daemon's control socket."
     ),
 ]
-
-_FAILED = 1
-_BAD_CONFIG = 2
-
-
-def _fail(error: Exception, status: int) -> NoReturn:
-    print(f"lsrd: {printable(str(error))}", file=sys.stderr)
-    raise typer.Exit(status)
 
 
 def _print_version(asked: bool) -> None:
@@ -66,9 +60,9 @@ def run(config: ConfigOption) -> None:
     try:
         daemon.run(config)
     except ConfigError as error:
-        _fail(error, _BAD_CONFIG)
+        fail(error, BAD_INPUT)
     except HostError as error:
-        _fail(error, _FAILED)
+        fail(error, FAILED)
 
 
 @app.command()
@@ -79,7 +73,7 @@ def check(config: ConfigOption) -> None:
     try:
         load_config(config)
     except ConfigError as error:
-        _fail(error, _BAD_CONFIG)
+        fail(error, BAD_INPUT)
     print(f"{printable(str(config))}: ok")
 
 
@@ -89,7 +83,7 @@ def reload(socket: SocketOption = Path(DEFAULT_SOCKET)) -> None:
     try:
         client.reload(socket)
     except client.ControlError as error:
-        _fail(error, _FAILED)
+        fail(error, FAILED)
     print("reloaded")
 
 
@@ -102,7 +96,7 @@ def show(
             help="neighbors, bindings, es-lsps, lsps, qids, fib, forwarding, interfaces or routes.",
         ),
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="One JSON array of objects.")] = False,
+    as_json: JsonOption = False,
     socket: SocketOption = Path(DEFAULT_SOCKET),
 ) -> None:
     """Show one of the daemon's tables."""
@@ -111,7 +105,7 @@ def show(
     try:
         rows = client.show(socket, table)
     except client.ControlError as error:
-        _fail(error, _FAILED)
+        fail(error, FAILED)
     print(json.dumps(rows) if as_json else render_table(table, rows))
 
 
@@ -127,7 +121,7 @@ def demo(
     try:
         run_demo(stay, frr)
     except (LabError, client.ControlError) as error:
-        _fail(error, _FAILED)
+        fail(error, FAILED)
 
 
 def main() -> None:

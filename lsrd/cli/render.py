@@ -10,9 +10,10 @@ _COLUMNS = {
     "bindings": "prefix peer local_label remote_label in_use",
     "es-lsps": "prefix state role cause peer interface blocked_s detour fallback_packets",
     "fib": "table prefix source dscp lsp source_bsm_id in_label action out_label inner_labels"
-    " interface next_hop bsm_id qid packets",
-    "lsps": "name role state from to bandwidth_bps in_label out_label qid error",
-    "qids": "qid interface role owner destination rate_bps lease_s forwarded_packets",
+    " interface next_hop bsm_id qids packets",
+    "lsps": "name role state from to bandwidth_bps diffserv in_label out_label qids error",
+    "qids": "qid interface role owner destination rate_bps lease_s measured_bps queued_octets"
+    " measured_slack_s",
 }
 _LABEL_NAMES = {0: "exp-null", 2: "exp-null", 3: "imp-null"}
 

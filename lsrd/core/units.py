@@ -97,6 +97,10 @@ def format_rate(bits_per_second: int) -> str:
     return "0bit/s"
 
 
+def format_dscp(dscp: int) -> str:
+    return next((name for name, value in _DSCP_NAMES.items() if value == dscp), str(dscp))
+
+
 def require_range(key: str, seconds: float, low: float, high: float, whole: bool = False) -> None:
     """Check a duration in a settings record. The message starts with its key."""
     if not low <= seconds <= high or (whole and seconds != int(seconds)):

@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from ipaddress import IPv4Address, ip_address
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from lsrd.core.units import format_rate
+from lsrd.core.units import Rate, format_rate
 from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import LdpSettings
+from lsrd.mpls.diffserv import DiffservSettings
 from lsrd.rsvp.settings import RsvpSettings, TunnelSettings
 from lsrd.rsvp.speaker import MOST_TUNNELS
 from lsrd.sisap.settings import SisapSettings
@@ -63,10 +64,17 @@ class InterfaceSettings(Struct, frozen=True):
     ldp: bool = False
     rsvp: bool = False
     satellite: bool = False
+    encapsulation: Literal["mpls", "udp"] = "mpls"
+    capacity: Rate | None = None
+    options: dict[str, Any] = {}
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[^\s/:\0]+", self.name) or len(self.name.encode()) > 15:
             raise ValueError(f'name: "{self.name}" cannot be the name of a Linux interface')
+        given = {"encapsulation": self.encapsulation != "mpls", "options": bool(self.options)}
+        for key, is_given in (given | {"capacity": self.capacity is not None}).items():
+            if is_given and not self.satellite:
+                raise ValueError(f"{key}: is only for an interface with satellite = true")
 
 
 class Config(Struct, frozen=True):
@@ -76,6 +84,7 @@ class Config(Struct, frozen=True):
     log: LogSettings = LogSettings()
     forwarding: ForwardingSettings = ForwardingSettings()
     sisap: SisapSettings = SisapSettings()
+    diffserv: DiffservSettings = DiffservSettings()
     ldp: LdpSettings = LdpSettings()
     rsvp: RsvpSettings = RsvpSettings()
     interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
@@ -88,9 +97,11 @@ class Config(Struct, frozen=True):
         if not self.interfaces:
             raise ValueError("interface: there must be at least one [[interface]] table")
         _require_unique("interface.name", (interface.name for interface in self.interfaces))
-        if 0 < self.sisap.capacity < self.sisap.signalling_rate:  # Zero is an outage.
-            rate = format_rate(self.sisap.signalling_rate)
-            raise ValueError(f"sisap.capacity: has no room for the signalling_rate of {rate}")
+        capacities = {f"interface[{n}].capacity": i.capacity for n, i in enumerate(self.interfaces)}
+        for key, capacity in ({"sisap.capacity": self.sisap.capacity} | capacities).items():
+            if capacity and capacity < self.sisap.signalling_rate:  # Zero is an outage.
+                rate = format_rate(self.sisap.signalling_rate)
+                raise ValueError(f"{key}: has no room for the signalling_rate of {rate}")
         if self.tunnels:
             self._check_tunnels()
 

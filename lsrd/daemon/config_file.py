@@ -51,14 +51,22 @@ def parse_config(text: str) -> Config:
         config = msgspec.convert(document, Config, dec_hook=_convert)
     except msgspec.ValidationError as error:
         raise ValueError(_reword(str(error))) from None
-    backend = load_backend(config.sisap.backend)
-    try:
-        backend.check(config.sisap.options)
-    except ValueError as error:
-        raise ValueError(f"sisap.options.{error}") from None
-    except Exception as error:
-        raise ValueError(f"sisap.options: the backend failed to check them: {error!r}") from None
+    _check_options(config)
     return config
+
+
+def _check_options(config: Config) -> None:
+    backend, common = load_backend(config.sisap.backend), config.sisap.options
+    modems = [(n, i.options) for n, i in enumerate(config.interfaces) if i.satellite]
+    for number, own in modems or [(0, {})]:
+        try:
+            backend.check(common | own)
+        except ValueError as error:
+            table = f"interface[{number}]" if str(error).partition(":")[0] in own else "sisap"
+            raise ValueError(f"{table}.options.{error}") from None
+        except Exception as error:
+            cause = f"the backend failed to check them: {error!r}"
+            raise ValueError(f"sisap.options: {cause}") from None
 
 
 def _decode(data: bytes) -> str:

@@ -18,7 +18,7 @@ from lsrd.daemon.control import ControlServer
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.forwarding import Forwarding
 from lsrd.daemon.http import MetricsServer
-from lsrd.daemon.logs import start_logging
+from lsrd.daemon.logs import log_stray_error, start_logging
 from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
@@ -26,9 +26,11 @@ from lsrd.daemon.router import Router
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.mpls.labels import platform_label_space
-from lsrd.sisap.calls import AbandonCall, CallBackend, StopBackend
+from lsrd.sisap.calls import AbandonCall, Announce, CallBackend, StopBackend
 
 log = logging.getLogger("lsrd.daemon")
+
+_RETRY_TIME = 2.0  # for a CLOSE that fails as we stop
 
 
 def run(path: Path) -> None:
@@ -42,19 +44,9 @@ def run(path: Path) -> None:
     async def main() -> None:
         await Daemon(path, config).run()
 
-    # Not uvloop.run: that waits for every task to end, and a backend's task may never do so.
     loop = uvloop.new_event_loop()
-    loop.set_exception_handler(_log_stray_error)
-    task = loop.create_task(main())
-    while not task.done():
-        with suppress(SystemExit):  # From a task that a backend started.
-            loop.run_until_complete(task)
-    task.result()
-
-
-def _log_stray_error(_: object, report: dict[str, object]) -> None:
-    if "was destroyed" not in str(report["message"]):
-        log.error("%s: %r", report["message"], report.get("exception"))
+    loop.set_exception_handler(log_stray_error)
+    loop.run_until_complete(main())
 
 
 class Daemon:
@@ -112,12 +104,9 @@ class Daemon:
 
     def _apply(self, config: Config) -> None:
         logging.getLogger().setLevel(config.log.level.upper())
-        old = self._router.config
         self._network.trim(config)
         with self._driver.turn():
             self._router.configure(config)
-        if (old.sisap.capacity, old.sisap.options) != (config.sisap.capacity, config.sisap.options):
-            self._modems.reconfigure()
         self._network.warn_of_host(config)
 
     async def _reload(self) -> None:
@@ -150,9 +139,11 @@ class Daemon:
                 self._router.shut_down()
             self._forwarding.stop()
         # Time for a call that is under way, the close after it, and the signalling QID's close.
-        deadline = time.monotonic() + 3 * self._router.config.sisap.timeout
-        while self._router.qids.ports or not (self._modems.idle and self._network.idle):
-            if time.monotonic() > deadline:
+        started, qids = time.monotonic(), self._router.qids
+        while qids.ports or not (self._modems.idle and self._network.idle):
+            hopeless = qids.ports and all("close" in qids.calls.failing(n) for n in qids.ports)
+            patience = _RETRY_TIME if hopeless else 3 * self._router.config.sisap.timeout
+            if time.monotonic() > started + patience:
                 log.warning("gave up waiting for the modem; some QIDs may still be open")
                 return
             await asyncio.sleep(0.01)
@@ -164,7 +155,9 @@ class Daemon:
             case CallBackend():
                 self._modems.call(effect)
             case AbandonCall():
-                self._modems.abandon(effect.id)
+                self._modems.abandon(effect.call)
+            case Announce():
+                self._modems.announce(effect)
             case StopBackend():
                 self._modems.stop(effect.interface)
             case _:

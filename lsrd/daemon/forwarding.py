@@ -5,11 +5,14 @@ import logging
 import socket
 from contextlib import closing, suppress
 
+from lsrd.daemon.config import InterfaceSettings
 from lsrd.daemon.driver import Driver
+from lsrd.daemon.plugins import load_backend
 from lsrd.daemon.router import Router
 from lsrd.forwarding.ebpf import Ebpf
 from lsrd.forwarding.engine import Engine, clear_host
 from lsrd.forwarding.hairpin import FAR, NEAR
+from lsrd.forwarding.model import Attachment, Framing
 from lsrd.linux.errors import HostError
 from lsrd.linux.netlink import Requests
 from lsrd.linux.sockets import ipv4_setting
@@ -51,7 +54,7 @@ class Forwarding:
             self._announce("; ".join(problems) or "its program loads here")
         else:
             self._announce("the configuration says so")
-        self._router.on_interfaces = self._interfaces_changed
+        self._router.on_interfaces.append(self._interfaces_changed)
 
     def stop(self) -> None:
         if engine := self._engine:
@@ -101,7 +104,7 @@ class Forwarding:
                 if interface.mac is None:
                     warnings.add(f"{interface.name} is not Ethernet, so it can carry no labels")
                     continue
-                wanted[interface.index] = settings.satellite
+                wanted[interface.index] = Attachment(settings.satellite, self._framing(settings))
                 if _filters_strictly(interface.name):
                     warnings.add(
                         f"strict rp_filter on {interface.name} drops replies from beyond an LSP;"
@@ -111,6 +114,12 @@ class Forwarding:
             log.warning("%s", warning)
         self._warnings = warnings
         self._engine.set_interfaces(wanted)
+
+    def _framing(self, settings: InterfaceSettings) -> Framing:
+        if settings.encapsulation == "udp":
+            return Framing.UDP
+        carried = load_backend(self._router.config.sisap.backend).carries_packets
+        return Framing.TAGGED if settings.satellite and carried else Framing.ETHERNET
 
     def _overflowed(self, error: OSError) -> None:
         self._router.context.warn_rarely(

@@ -28,3 +28,9 @@ def start_logging() -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
     logging.getLogger().addHandler(handler)
+
+
+def log_stray_error(_: object, report: dict[str, object]) -> None:
+    """An event loop's exception handler."""
+    if "was destroyed" not in str(report["message"]):
+        logging.getLogger("lsrd.daemon").error("%s: %r", report["message"], report.get("exception"))

@@ -1,7 +1,7 @@
 """The Prometheus metrics, read from live state at each scrape.
 
-Labels come from the configuration, from addresses and from fixed sets. No text from the wire
-becomes one.
+Labels come from the configuration, from addresses and from fixed sets. The one text from the wire,
+an LSP's name, is made printable first.
 """
 
 import asyncio
@@ -23,6 +23,7 @@ from prometheus_client.process_collector import ProcessCollector
 from lsrd.core.agenda import SLICE
 from lsrd.core.histogram import BOUNDS, Histogram
 from lsrd.daemon.driver import Driver
+from lsrd.daemon.logs import printable
 from lsrd.daemon.router import RUNNING, Router
 from lsrd.daemon.tables.ldp import es_blocks
 from lsrd.daemon.tables.rsvp import lsp_state
@@ -37,11 +38,15 @@ T = TypeVar("T")
 Key = TypeVar("Key", bound=tuple[str, ...])
 
 _QID_LABELS = ("qid", "interface", "role", "destination")
+_LSP_LABELS = ("qid", "name", "from", "to", "tunnel_id", "lsp_id")
 _QID_COLUMNS = {
     "rate_bps": ("lsrd_qid_rate_bps", "The reserved rate R, in bits a second."),
     "lease_s": ("lsrd_qid_lease_seconds", "The lease time; 0 for hard state."),
-    "queued_octets": ("lsrd_qid_queued_bytes", "QidQOctetsLen, as the backend reports it."),
-    "sent_octets": ("lsrd_qid_sent_bytes_total", "QidOctetsCounter, as the backend reports it."),
+    "queued_octets": ("lsrd_qid_queued_bytes", "QidQOctetsLen."),
+    "sent_octets": ("lsrd_qid_sent_bytes_total", "QidOctetsCounter."),
+    "measured_bps": ("lsrd_qid_measured_rate_bps", "QidRate, in bits a second."),
+    "measured_slack_s": ("lsrd_qid_measured_slack_seconds", "QidSlackTerm, the queuing delay."),
+    "slack_s": ("lsrd_qid_slack_seconds", "The slack term S that was asked for."),
     "forwarded_packets": ("lsrd_qid_forwarded_packets_total", "LSPs' packets sent toward it."),
     "forwarded_octets": ("lsrd_qid_forwarded_bytes_total", "Their size, labels included."),
 }
@@ -102,7 +107,7 @@ class Metrics:
         async for row in _in_slices(qids(self._router)):
             labels = [str(row[label]) for label in _QID_LABELS]
             for key, family in families.items():
-                if isinstance(value := row[key], int):
+                if isinstance(value := row[key], int | float):
                     family.add_metric(labels, value)
 
     def _sisap(self, out: _Snapshot) -> None:
@@ -116,7 +121,7 @@ class Metrics:
         )
         out.add(
             "lsrd_sisap_capacity_bps",
-            "The capacity that the modem last indicated, in bits a second.",
+            "AllQidsAvaRate: the capacity that the modem last indicated, in bits a second.",
             "interface",
             {key: p.capacity_bps for key, p in ports.items() if p.capacity_bps is not None},
         )
@@ -125,6 +130,32 @@ class Metrics:
             "The sum of the reserved rates, in bits a second.",
             "interface",
             {key: port.booked_bps for key, port in ports.items()},
+        )
+        free = {key: port.ledger.unreserved_bps for key, port in ports.items()}
+        out.add(
+            "lsrd_sisap_unreserved_bps",
+            "What a new LSP could have without preempting, in bits a second.",
+            "interface",
+            {key: max(0, rate) for key, rate in free.items() if rate is not None},
+        )
+        delays = {key: port.meter.trans_delay_s for key, port in ports.items()}
+        out.add(
+            "lsrd_sisap_trans_delay_seconds",
+            "AllQidsTransDelay: the longest one-way delay of any QID, queuing aside.",
+            "interface",
+            {key: delay for key, delay in delays.items() if delay is not None},
+        )
+        out.add(
+            "lsrd_sisap_preemptions_total",
+            "LSPs that lost their reservation.",
+            "interface cause",
+            {(*k, c): n for k, port in ports.items() for c, n in port.ledger.preemptions.items()},
+        )
+        out.add(
+            "lsrd_sisap_backend_up",
+            "Whether the backend answers its calls.",
+            "interface",
+            {key: not qids.calls.failing(*key) for key in ports},
         )
         out.add(
             "lsrd_sisap_primitives_total",
@@ -171,7 +202,12 @@ class Metrics:
             state = lsp_state(tunnel.lsp)
             up.add_metric([name], state == "up")
             counts["head", state] += 1
+        joins = out.family("lsrd_qid_lsp_info", "An RSVP-TE LSP uses this QID.", _LSP_LABELS)
         async for lsp in _in_slices(list(rsvp.lsps.table.values())):
+            for qid in nhlfe.qids if (nhlfe := lsp.nhlfe()) else ():
+                ends = map(format_address, (lsp.sender.head, lsp.session.tail))
+                numbers = (lsp.session.tunnel_id, lsp.sender.lsp_id)
+                joins.add_metric([str(qid), printable(lsp.name), *ends, *map(str, numbers)], 1)
             if not lsp.head:
                 counts[lsp.role, lsp_state(lsp)] += 1
         out.add("lsrd_rsvp_lsps", "RSVP-TE LSPs.", "role state", counts)

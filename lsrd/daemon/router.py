@@ -12,7 +12,7 @@ from lsrd.mpls.interfaces import Interface, Link, Links
 from lsrd.mpls.rib import NextHop, Rib
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.sisap.manager import QidManager
-from lsrd.wire.address import Prefix, to_address
+from lsrd.wire.address import Address, Prefix, to_address
 
 RUNNING = "up"
 
@@ -27,7 +27,7 @@ class Router:
         self.labels = labels
         self.rib = Rib(context)
         self.fib = Fib()
-        self.qids = QidManager(context, config.sisap, self._review_interfaces)
+        self.qids = QidManager(context, config.sisap, self)
         self.ldp = LdpSpeaker(context, router_id, config.ldp, self.rib, labels, self.fib, self.qids)
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.interface_states: dict[str, str] = {}
@@ -36,7 +36,7 @@ class Router:
         self.engine_reason = ""
         self.installed: Tables | None = None
         """The running engine's tables, which have the counters."""
-        self.on_interfaces: Callable[[], None] = lambda: None
+        self.on_interfaces: list[Callable[[], None]] = []
         self._running = False
         self.fib.on_terminal = self._identify
 
@@ -55,7 +55,17 @@ class Router:
         self._running = False
         self.rsvp.shut_down()
         self.ldp.shut_down()
-        self.qids.set_interfaces(set())
+        self.qids.set_interfaces({})
+
+    def ports_changed(self) -> None:
+        self._review_interfaces()
+
+    def is_terminal(self, interface: str, address: Address) -> bool:
+        indexes = (i.index for i in self.rib.interfaces.values() if i.name == interface)
+        return any(NextHop(index, address) in self.fib.terminals for index in indexes)
+
+    def forwarded_octets(self, qid: int) -> int:
+        return self.installed.count_queue(qid).octets if self.installed else 0
 
     def _route_changed(self, prefix: Prefix) -> None:
         self.ldp.distribution.route_changed(prefix)
@@ -70,7 +80,9 @@ class Router:
             return
         present = self.rib.interfaces_by_name()
         configured = self.config.interfaces
-        self.qids.set_interfaces({i.name for i in configured if i.satellite and i.name in present})
+        modems = [i for i in configured if i.satellite and i.name in present]
+        self.qids.set_interfaces({i.name: i.encapsulation == "udp" for i in modems})
+        self.fib.treatments.configure(self.config.diffserv, self.qids.class_qids())
         states = {i.name: self._state(i, present.get(i.name)) for i in configured}
         for name, state in states.items():
             if state != self.interface_states.get(name):
@@ -92,7 +104,8 @@ class Router:
         outages = {name for name, port in self.qids.ports.items() if port.outage}
         self.ldp.distribution.economy.spans.set_outages(outages)
         self.rsvp.set_links(rsvp)
-        self.on_interfaces()
+        for listener in self.on_interfaces:
+            listener()
 
     def _state(self, settings: InterfaceSettings, interface: Interface | None) -> str:
         if interface is None:
@@ -101,6 +114,6 @@ class Router:
             return "down"
         if not interface.addresses:
             return "no IPv4 address"
-        if settings.satellite and not self.qids.is_ready(settings.name):
+        if settings.satellite and not self.qids.ready_port(settings.name):
             return "waiting for the signalling QID"
         return RUNNING

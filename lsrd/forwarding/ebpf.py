@@ -18,6 +18,7 @@ from lsrd.forwarding.model import (
     Outcome,
 )
 from lsrd.linux.bpf import BpfObject, Map
+from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
 from lsrd.wire.address import Prefix, pack_address, prefix_address, prefix_length, to_address
 from lsrd.wire.ipv4 import Datagram
@@ -26,13 +27,14 @@ from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, encode_stack
 OBJECT = Path(__file__).with_name("switch.bpf.o")
 
 _COUNT = struct.Struct("=QQQ")
-_ACTION = struct.Struct("=4IIHHBBBB4x")
+_ACTION = struct.Struct("=4IHHHHBBBB4x")
 _LENGTH_OFFSET = _COUNT.size + 25
 _LABEL_KEY = struct.Struct("=II8s")
 _PREFIX_KEY = struct.Struct("=I4s")
 _RULE_KEY = struct.Struct("=I4sBB2x4s")
-_ADJACENCY = struct.Struct("=II12s")
+_ADJACENCY = struct.Struct("=II12sI")
 _FALLBACK = struct.Struct("=HH")
+_TREATMENT = struct.Struct("=64s8H")
 _PLUMBING = struct.Struct("=II8sI")
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
@@ -58,6 +60,7 @@ class Ebpf(Accelerator):
         self._queues = self.object.map("queues")
         self._adjacencies = self.object.map("adjacencies")
         self._fallbacks = self.object.map("fallbacks")
+        self._treatments = self.object.map("treatments")
         self._plumbing = self.object.map("plumbing")
         self._outcomes = self.object.map("outcomes", per_cpu=True)
         self._outcomes_at_start = self._read_outcomes()
@@ -88,11 +91,15 @@ class Ebpf(Accelerator):
 
     def set_adjacency(self, adjacency: Adjacency) -> None:
         interface = adjacency.interface if adjacency.header else 0
-        value = _ADJACENCY.pack(interface, adjacency.mtu, adjacency.header)
+        mtu = 0 if adjacency.ends else adjacency.mtu  # So Python gets all that it must wrap in UDP.
+        value = _ADJACENCY.pack(interface, mtu, adjacency.header, adjacency.tagged)
         self._adjacencies.put(_INDEX.pack(adjacency.number), value)
 
     def set_fallback(self, number: int, active: bool, detour: int) -> None:
         self._fallbacks.put(_INDEX.pack(number), _FALLBACK.pack(active, detour))
+
+    def set_treatment(self, number: int, treatment: Treatment) -> None:
+        self._treatments.put(_INDEX.pack(number), _TREATMENT.pack(treatment.tcs, *treatment.qids))
 
     def remove_queue(self, qid: int) -> None:
         self._queues.discard(_INDEX.pack(qid))
@@ -150,10 +157,10 @@ class Ebpf(Accelerator):
 
 
 def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
-    labels, adjacency, fallback, qid = action or TO_KERNEL
+    labels, adjacency, fallback, qid, treatment = action or TO_KERNEL
     padded = (*labels, *(0,) * (DEEPEST_PUSH - len(labels)))
     flags = (len(labels), length, action is not None, has_rules)
-    return _ACTION.pack(*padded, qid, adjacency, fallback, *flags)
+    return _ACTION.pack(*padded, qid, treatment, adjacency, fallback, *flags)
 
 
 def _counted(table: Map, key: bytes, length: int) -> bytes:

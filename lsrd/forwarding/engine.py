@@ -10,7 +10,7 @@ from lsrd.core.context import Context
 from lsrd.forwarding import steering
 from lsrd.forwarding.ebpf import Ebpf
 from lsrd.forwarding.hairpin import create_hairpin, remove_hairpin
-from lsrd.forwarding.model import Accelerator
+from lsrd.forwarding.model import Accelerator, Attachment, Framing
 from lsrd.forwarding.ports import Ports
 from lsrd.forwarding.reconciler import Reconciler
 from lsrd.forwarding.switch import Switch
@@ -20,6 +20,7 @@ from lsrd.linux.neighbours import Neighbours
 from lsrd.linux.netlink import Requests
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.rib import NextHop, Rib
+from lsrd.wire.address import Address
 from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS
 
 Turn = Callable[[], AbstractContextManager[None]]
@@ -42,7 +43,7 @@ class Engine:
         self._rib = rib
         self._turn = turn
         self._ebpf = ebpf
-        self._attached: dict[int, bool] = {}  # by interface: whether it is a satellite's
+        self._attached: dict[int, Attachment] = {}
         self._present: set[int] = set()
         with ExitStack() as cleanup:
             if ebpf:
@@ -78,16 +79,16 @@ class Engine:
         ends = [self._rib.interfaces.get(index) for index in self._hairpin]
         return bool(self._present.intersection(self._hairpin)) and not all(e and e.up for e in ends)
 
-    def set_interfaces(self, wanted: dict[int, bool]) -> None:
-        """Switch labelled packets from these, and no others. True marks a satellite's."""
+    def set_interfaces(self, wanted: dict[int, Attachment]) -> None:
+        """Switch labelled packets from these, and no others."""
         interfaces = self._rib.interfaces
         for index in self._present - interfaces.keys():
             self._ports.forget(index)
         self._present = {n for n, i in interfaces.items() if i.up or n not in self._hairpin}
-        self._reconciler.interfaces_changed()
-        self._switch.satellites = frozenset(index for index in wanted if wanted[index])
-        for index, satellite in list(self._attached.items()):
-            if wanted.get(index) != satellite:
+        self._reconciler.interfaces_changed({n: wanted[n].framing for n in wanted})
+        self._switch.satellites = frozenset(index for index in wanted if wanted[index].satellite)
+        for index, attachment in list(self._attached.items()):
+            if wanted.get(index) != attachment:
                 del self._attached[index]
                 self._detach(index)
         for index in wanted.keys() - self._attached.keys():
@@ -99,10 +100,12 @@ class Engine:
             else:
                 self._attached[index] = wanted[index]
 
-    def _attach(self, index: int, satellite: bool) -> None:
-        if self._ebpf:
-            program = self._ebpf.object.program("from_satellite" if satellite else "from_link")
-            self._filters.attach(index, ETHERTYPE_MPLS, program)
+    def _attach(self, index: int, attachment: Attachment) -> None:
+        if attachment.framing is Framing.UDP:
+            self._ports.listen_udp(index, partial(self._unwrapped, index))
+        elif self._ebpf:
+            name = "from_satellite" if attachment.satellite else "from_link"
+            self._filters.attach(index, ETHERTYPE_MPLS, self._ebpf.object.program(name))
         else:
             handle = partial(self._labelled, index)
             self._ports.listen(index, ETHERTYPE_MPLS, socket.PACKET_HOST, handle)
@@ -114,6 +117,10 @@ class Engine:
 
     def _labelled(self, interface: int, frame: bytes) -> None:
         self._switch.labelled(interface, frame[6:12], frame[_HEADER:])
+
+    def _unwrapped(self, interface: int, source: Address, packet: bytes) -> None:
+        terminal = self.tables.link_address(NextHop(interface, source))
+        self._switch.labelled(interface, terminal or b"", packet)
 
     def _passed_up(self, frame: bytes) -> None:
         self._labelled(int.from_bytes(frame[:6]), frame)

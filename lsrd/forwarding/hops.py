@@ -1,11 +1,12 @@
-"""What forwarding entries share: adjacencies, fallback switches and queues, each while in use."""
+"""What forwarding entries share: adjacencies, switches, treatments and queues, while in use."""
 
 from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
 
 from lsrd.core.pool import Pool
-from lsrd.forwarding.model import Accelerator, Action, Adjacency, Count
+from lsrd.forwarding.model import Accelerator, Action, Adjacency, Count, Framing
+from lsrd.mpls.diffserv import MOST_TREATMENTS, Treatment
 from lsrd.mpls.fib import Fallback, Nhlfe
 from lsrd.mpls.rib import NextHop, Rib
 
@@ -26,6 +27,15 @@ class _Switch:
     users: int = 0
 
 
+@dataclass(slots=True)
+class _Installed:
+    """A treatment."""
+
+    number: int
+    qids: tuple[int, ...] = ()
+    users: int = 0
+
+
 class Hops:
     def __init__(self, rib: Rib, resolver: Resolver, accelerator: Accelerator) -> None:
         self._rib = rib
@@ -34,16 +44,21 @@ class Hops:
         self._adjacency_numbers = Pool(1, MOST_SHARED)
         self._switch_numbers = Pool(1, MOST_SHARED)
         self._switches: dict[Fallback, _Switch] = {}
+        self._treatment_numbers = Pool(1, MOST_TREATMENTS)
+        self._treatments: dict[Treatment, _Installed] = {}
         self._queue_users: Counter[int] = Counter()
+        self.framings: dict[int, Framing] = {}
+        """By interface."""
         self.adjacencies: dict[NextHop, Adjacency] = {}
         self.queue_counts: dict[int, Count] = {}
 
     def hold(self, nhlfe: Nhlfe) -> Action:
-        adjacency = switch = qid = 0
+        adjacency = switch = qid = treatment = 0
         if nhlfe.out_label is not None:
             adjacency = self.hold_hop(nhlfe.egress.hop).number
             if qid := nhlfe.egress.qid or 0:
                 self._queue_users[qid] += 1
+            treatment = self._hold_treatment(nhlfe.treatment)
         if fallback := nhlfe.fallback:
             if fallback not in self._switches:
                 number = _take(self._switch_numbers, "fallback switches")
@@ -53,17 +68,14 @@ class Hops:
                 self.fallback_changed(fallback)
             self._switches[fallback].users += 1
             switch = self._switches[fallback].number
-        return Action(nhlfe.labels, adjacency, switch, qid)
+        return Action(nhlfe.labels, adjacency, switch, qid, treatment)
 
     def release(self, nhlfe: Nhlfe) -> None:
         if nhlfe.out_label is not None:
             self.release_hop(nhlfe.egress.hop)
             if qid := nhlfe.egress.qid:
-                self._queue_users[qid] -= 1
-                if not self._queue_users[qid]:
-                    del self._queue_users[qid]
-                    self.queue_counts.pop(qid, None)
-                    self._accelerator.remove_queue(qid)
+                self._release_queue(qid)
+            self._release_treatment(nhlfe.treatment)
         if nhlfe.fallback:
             switch = self._switches[nhlfe.fallback]
             switch.users -= 1
@@ -77,7 +89,7 @@ class Hops:
         if hop not in self.adjacencies:
             number = _take(self._adjacency_numbers, "next hops")
             self.adjacencies[hop] = Adjacency(number, hop.interface, mac=self._resolver.watch(hop))
-            self.refresh(self.adjacencies[hop])
+            self.refresh(hop)
         adjacency = self.adjacencies[hop]
         adjacency.users += 1
         return adjacency
@@ -93,16 +105,55 @@ class Hops:
             detour = self.adjacencies[fallback.detour].number if fallback.detour else 0
             self._accelerator.set_fallback(switch.number, fallback.active, detour)
 
-    def refresh(self, adjacency: Adjacency) -> None:
+    def treatment_changed(self, treatment: Treatment) -> None:
+        if installed := self._treatments.get(treatment):
+            self._accelerator.set_treatment(installed.number, treatment)
+            self._set_queues(installed, tuple(filter(None, treatment.qids)))
+
+    def refresh(self, hop: NextHop) -> None:
         """Its link address has changed, or its interface has."""
+        adjacency = self.adjacencies[hop]
         interface = self._rib.interfaces.get(adjacency.interface)
         own = interface.mac if interface else None
         adjacency.header = adjacency.mac + own if adjacency.mac and own else b""
         adjacency.mtu = interface.mtu if interface else 0
+        framing = self.framings.get(adjacency.interface)
+        adjacency.tagged, adjacency.ends = framing is Framing.TAGGED, None
+        if framing is Framing.UDP and hop.gateway and (source := self._rib.address_toward(hop)):
+            adjacency.ends = source, hop.gateway
         self._accelerator.set_adjacency(adjacency)
+
+    def _hold_treatment(self, treatment: Treatment) -> int:
+        if treatment not in self._treatments:
+            self._treatments[treatment] = _Installed(_take(self._treatment_numbers, "treatments"))
+            self.treatment_changed(treatment)
+        installed = self._treatments[treatment]
+        installed.users += 1
+        return installed.number
+
+    def _release_treatment(self, treatment: Treatment) -> None:
+        installed = self._treatments[treatment]
+        installed.users -= 1
+        if not installed.users:
+            del self._treatments[treatment]
+            self._treatment_numbers.free(installed.number)
+            self._set_queues(installed, ())
+
+    def _set_queues(self, installed: _Installed, qids: tuple[int, ...]) -> None:
+        self._queue_users.update(qids)
+        for qid in installed.qids:
+            self._release_queue(qid)
+        installed.qids = qids
+
+    def _release_queue(self, qid: int) -> None:
+        self._queue_users[qid] -= 1
+        if not self._queue_users[qid]:
+            del self._queue_users[qid]
+            self.queue_counts.pop(qid, None)
+            self._accelerator.remove_queue(qid)
 
 
 def _take(pool: Pool, what: str) -> int:
     if (number := pool.allocate()) is None:
-        raise OverflowError(f"forwarding has room for {MOST_SHARED} {what}")
+        raise OverflowError(f"forwarding has room for {pool.used} {what}")
     return number

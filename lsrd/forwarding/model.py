@@ -2,11 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
+from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Selector
-from lsrd.wire.address import Prefix
+from lsrd.wire.address import Address, Prefix
 
 LabelKey = int | tuple[int, bytes, int]
 """A platform-wide label, or a terminal's: the interface, the source address and the label."""
@@ -49,6 +50,23 @@ class Count:
         return Count(self.packets + other.packets, self.octets + other.octets, fallbacks)
 
 
+class Framing(Enum):
+    """How labelled packets cross a link."""
+
+    ETHERNET = auto()
+    TAGGED = auto()
+    """With the QID in the source address, for a backend that carries packets."""
+    UDP = auto()
+    """RFC 7510."""
+
+
+class Attachment(NamedTuple):
+    """An interface that takes labelled packets."""
+
+    satellite: bool
+    framing: Framing = Framing.ETHERNET
+
+
 @dataclass(slots=True, eq=False)
 class Adjacency:
     """A next hop, and how to reach it."""
@@ -60,6 +78,9 @@ class Adjacency:
     mtu: int = 0
     header: bytes = b""
     """The destination and source addresses of a frame; empty until both are known."""
+    tagged: bool = False
+    ends: tuple[Address, Address] | None = None
+    """Where labels go in UDP, its source and destination."""
 
 
 class Action(NamedTuple):
@@ -70,9 +91,10 @@ class Action(NamedTuple):
     """Without one, the kernel routes the packet."""
     fallback: int
     qid: int
+    treatment: int
 
 
-TO_KERNEL = Action((), 0, 0, 0)
+TO_KERNEL = Action((), 0, 0, 0, 0)
 
 
 class Accelerator:
@@ -85,6 +107,7 @@ class Accelerator:
     def set_rule(self, key: FecKey, action: Action | None) -> None: ...
     def set_adjacency(self, adjacency: Adjacency) -> None: ...
     def set_fallback(self, number: int, active: bool, detour: int) -> None: ...
+    def set_treatment(self, number: int, treatment: Treatment) -> None: ...
     def remove_queue(self, qid: int) -> None: ...
 
     def count_label(self, key: LabelKey) -> Count:

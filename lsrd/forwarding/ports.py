@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Adjacency
-from lsrd.linux.sockets import Reader, attach_filter, enlarge_receive_buffer
-from lsrd.wire.mpls import ETHERTYPE_IPV4
+from lsrd.linux.sockets import Reader, attach_filter, enlarge_receive_buffer, enlarge_send_buffer
+from lsrd.wire import udp
+from lsrd.wire.address import Address, unpack_address
+from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, QID_PRIORITY, QID_SOURCE
 
 Handler = Callable[[bytes], None]
 
@@ -20,6 +22,7 @@ class Ports:
         self._near, self._far = near, far
         self._readers: dict[tuple[int, int], Reader] = {}
         self._writers: dict[int, socket.socket] = {}
+        self._qids: dict[int, int] = {}  # what each writer's priority stands for
 
     def listen(self, interface: int, ethertype: int, packet_type: int, handle: Handler) -> None:
         """Hear the frames of one type, such as those addressed to this host."""
@@ -34,6 +37,24 @@ class Ports:
             raise
         self._readers[interface, ethertype] = Reader(sock, lambda s: handle(s.recv(_LONGEST_FRAME)))
 
+    def listen_udp(self, interface: int, handle: Callable[[Address, bytes], None]) -> None:
+        """Hear MPLS in UDP. This takes the place of MPLS frames, and is stopped as they are."""
+
+        def read(sock: socket.socket) -> None:
+            packet, (source, _) = sock.recvfrom(_LONGEST_FRAME)
+            handle(unpack_address(socket.inet_aton(source)), packet)
+
+        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        try:
+            name = socket.if_indextoname(interface).encode()
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
+            enlarge_receive_buffer(sock, 1 << 20)
+            sock.bind(("0.0.0.0", udp.PORT))
+        except OSError:
+            sock.close()
+            raise
+        self._readers[interface, ETHERTYPE_MPLS] = Reader(sock, read)
+
     def stop_listening(self, interface: int, ethertype: int) -> None:
         if reader := self._readers.pop((interface, ethertype), None):
             reader.close()
@@ -41,6 +62,7 @@ class Ports:
     def forget(self, interface: int) -> None:
         """It no longer exists."""
         if sock := self._writers.pop(interface, None):
+            del self._qids[interface]
             sock.close()
 
     def close(self) -> None:
@@ -49,21 +71,29 @@ class Ports:
         for interface in list(self._writers):
             self.forget(interface)
 
-    def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes) -> bool:
-        return self._send(adjacency.interface, adjacency.header + ethertype.to_bytes(2) + packet)
+    def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes, qid: int) -> bool:
+        header = adjacency.header
+        if qid and adjacency.tagged:
+            header = header[:6] + QID_SOURCE + qid.to_bytes(2)
+        return self._send(adjacency.interface, header + ethertype.to_bytes(2) + packet, qid)
 
     def route(self, packet: bytes, steer: bool) -> bool:
         if steer:
             return self._send(self._near, _TO_FAR + packet)
         return self._send(self._far, _TO_NEAR + packet)
 
-    def _send(self, interface: int, frame: bytes) -> bool:
+    def _send(self, interface: int, frame: bytes, qid: int = 0) -> bool:
         try:
             if (sock := self._writers.get(interface)) is None:
                 name = socket.if_indextoname(interface)
                 sock = _open()
                 sock.bind((name, 0))
-                self._writers[interface] = sock
+                # What waits in a full queue counts against this, and must not hold up the others.
+                enlarge_send_buffer(sock, 16 << 20)
+                self._writers[interface], self._qids[interface] = sock, 0
+            if qid != self._qids[interface]:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, qid and QID_PRIORITY + qid)
+                self._qids[interface] = qid
             sock.send(frame)
         except OSError:
             return False

@@ -8,7 +8,9 @@ from typing import Protocol
 
 from lsrd.core.agenda import SLICE, Job, Timer
 from lsrd.core.context import Context
+from lsrd.forwarding.model import Framing
 from lsrd.forwarding.tables import PLAIN, Diversion, Tables
+from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Fallback, Fib, Watcher
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
@@ -50,7 +52,7 @@ class Reconciler(Watcher):
         fib, for_each = self._fib, self._context.for_each
         fib.watcher = self
         self._check.start(_CHECK_PERIOD)
-        self.interfaces_changed()
+        self.interfaces_changed({})
         for_each(fib.terminals, self.terminal_changed)
         for_each(fib.ilm, lambda label: self.label_changed(None, label))
         for_each([*fib.ldp_ftn, *fib.tunnel_ftn], self.prefix_changed)
@@ -74,15 +76,20 @@ class Reconciler(Watcher):
     def fallback_changed(self, fallback: Fallback) -> None:
         self._tables.hops.fallback_changed(fallback)
 
-    def interfaces_changed(self) -> None:
+    def treatment_changed(self, treatment: Treatment) -> None:
+        self._tables.hops.treatment_changed(treatment)
+
+    def interfaces_changed(self, framings: dict[int, Framing]) -> None:
         """Frames carry an interface's address, and routes its MTU and IP address."""
         old, new = self._interfaces, self._tables.rib.interfaces
         self._interfaces = new
         changed = {n for n in old.keys() | new.keys() if _traits(old.get(n)) != _traits(new.get(n))}
         hops = self._tables.hops
-        for adjacency in hops.adjacencies.values() if changed else ():
-            if adjacency.interface in changed:
-                hops.refresh(adjacency)
+        changed |= {index for index, _ in framings.items() ^ hops.framings.items()}
+        hops.framings = framings
+        for hop in hops.adjacencies if changed else ():
+            if hop.interface in changed:
+                hops.refresh(hop)
         if changed & old.keys():
             self._context.for_each(self._tables.ftn, self.prefix_changed)
 

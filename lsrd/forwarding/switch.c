@@ -49,8 +49,9 @@ static long (*const adjust_room)(struct __sk_buff *, int change, u32 where, u64 
 /* Frames. */
 
 enum { ETH_IPV4 = 0x0800, ETH_VLAN = 0x8100, ETH_MPLS = 0x8847 };
-enum { LABEL_SHIFT = 12, TC_MASK = 0xE00, BOTTOM = 0x100, TTL_MASK = 0xFF };
+enum { LABEL_SHIFT = 12, TC_SHIFT = 9, TC_MASK = 0xE00, BOTTOM = 0x100, TTL_MASK = 0xFF };
 enum { EXPLICIT_NULL = 0, ROUTER_ALERT = 1, DEEPEST_PUSH = 4 };
+enum { QID_PRIORITY = 0x4C530000, QID_SOURCE = 0x02514944 }; /* as in wire/mpls.py */
 
 struct ethernet {
 	u16 destination[3], source[3], type;
@@ -79,7 +80,7 @@ struct count {
 struct entry {
 	struct count count;
 	u32 labels[DEEPEST_PUSH];
-	u32 qid;
+	u16 qid, treatment;
 	u16 adjacency; /* 0: the kernel routes it */
 	u16 fallback;
 	u8 depth;
@@ -110,6 +111,12 @@ struct adjacency {
 	u32 interface; /* 0 while unresolved */
 	u32 mtu;
 	u16 addresses[6];
+	u32 tagged;
+};
+
+struct treatment {
+	u8 tcs[64];  /* by DSCP */
+	u16 qids[8]; /* by TC; 0 for the entry's own */
 };
 
 struct fallback {
@@ -128,6 +135,7 @@ MAP(rules, LPM_TRIE, struct rule_key, struct entry, 1, NO_PREALLOC);
 MAP(queues, HASH, u32, struct count, 1 << 16, NO_PREALLOC);
 MAP(adjacencies, ARRAY, u32, struct adjacency, 1 << 16, 0);
 MAP(fallbacks, ARRAY, u32, struct fallback, 1 << 16, 0);
+MAP(treatments, ARRAY, u32, struct treatment, 1 << 12, 0);
 MAP(plumbing, ARRAY, u32, struct plumbing, 1, 0);
 MAP(outcomes, PERCPU_ARRAY, u32, u64, OUTCOMES, 0);
 
@@ -192,6 +200,13 @@ INLINE struct way way_of(struct entry *entry)
 	return (struct way){entry->adjacency ? item(&adjacencies, entry->adjacency) : 0, entry->depth};
 }
 
+INLINE u32 queue_of(struct entry *entry, u32 tc)
+{
+	struct treatment *treatment = entry->qid ? item(&treatments, entry->treatment) : 0;
+	u32 qid = treatment ? treatment->qids[tc & 7] : 0;
+	return qid ? qid : entry->qid;
+}
+
 INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qid,
 		    enum outcome outcome)
 {
@@ -201,6 +216,12 @@ INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 q
 	__builtin_memcpy(ethernet, to->addresses, sizeof to->addresses);
 	ethernet->type = be16(type);
 	if (qid && outcome != FALLBACK) {
+		skb->priority = QID_PRIORITY + qid;
+		if (to->tagged) {
+			ethernet->source[0] = be16(QID_SOURCE >> 16);
+			ethernet->source[1] = be16(QID_SOURCE & 0xFFFF);
+			ethernet->source[2] = be16(qid);
+		}
 		struct count *count = item(&queues, qid);
 		if (!count) {
 			u32 key = qid;
@@ -327,7 +348,8 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 		add(&entry->count, octets, outcome);
 	if (!entry || !way.adjacency)
 		return way.falls_back ? route(skb, outcome) : finish(outcome, TC_OK);
-	return transmit(skb, way.adjacency, to_ip ? ETH_IPV4 : ETH_MPLS, entry->qid, outcome);
+	u32 qid = queue_of(entry, top >> TC_SHIFT);
+	return transmit(skb, way.adjacency, to_ip ? ETH_IPV4 : ETH_MPLS, qid, outcome);
 }
 
 SECTION("tc") int from_link(struct __sk_buff *skb)
@@ -400,7 +422,9 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 	if (octets + 4 * way.depth > way.adjacency->mtu)
 		return TC_OK;
 
-	u32 tc_and_ttl = ip->tos >> 5 << 9 | ip->ttl;
+	struct treatment *treatment = item(&treatments, entry->treatment);
+	u32 tc = treatment ? treatment->tcs[ip->tos >> 2] : 0;
+	u32 tc_and_ttl = tc << TC_SHIFT | ip->ttl;
 	if (way.depth) {
 		if (adjust_room(skb, 4 * way.depth, AFTER_MAC, 0))
 			return finish(SEND_FAILED, TC_DROP);
@@ -414,7 +438,8 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 						(n + 1 == way.depth ? BOTTOM : 0));
 	}
 	add(&entry->count, octets, outcome);
-	return transmit(skb, way.adjacency, way.depth ? ETH_MPLS : ETH_IPV4, entry->qid, outcome);
+	u32 qid = queue_of(entry, tc);
+	return transmit(skb, way.adjacency, way.depth ? ETH_MPLS : ETH_IPV4, qid, outcome);
 }
 
 SECTION("tc") int steered(struct __sk_buff *skb)

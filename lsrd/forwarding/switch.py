@@ -5,13 +5,13 @@ packets that have expired, are too big, or are odd in some other way.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
 from lsrd.forwarding.tables import Tables
 from lsrd.mpls.fib import Nhlfe, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, ROUTER_ALERT
-from lsrd.wire import icmp, ipv4
+from lsrd.wire import icmp, ipv4, udp
 from lsrd.wire.address import Address, Prefix, covers, make_prefix
 from lsrd.wire.mpls import (
     BOTTOM,
@@ -20,9 +20,9 @@ from lsrd.wire.mpls import (
     ETHERTYPE_MPLS,
     LABEL_SHIFT,
     TC_MASK,
+    TC_SHIFT,
     encode_stack,
     split_stack,
-    traffic_class,
 )
 
 Key = TypeVar("Key")
@@ -31,10 +31,22 @@ _ERRORS_A_SECOND = 200
 
 
 class Output(Protocol):
-    def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes) -> bool: ...
+    def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes, qid: int) -> bool: ...
 
     def route(self, packet: bytes, steer: bool) -> bool:
         """Give an IP packet to the kernel. Only with `steer` may it match a FEC again."""
+
+
+class _Exit(NamedTuple):
+    adjacency: Adjacency
+    qid: int
+    phb: int
+
+
+def _exit(nhlfe: Nhlfe, adjacency: Adjacency, tc: int, outcome: Outcome) -> _Exit:
+    treatment = nhlfe.treatment
+    own = 0 if outcome is Outcome.FALLBACK else nhlfe.egress.qid or 0
+    return _Exit(adjacency, own and (treatment.qids[tc] or own), treatment.phbs[tc])
 
 
 class Switch:
@@ -95,13 +107,13 @@ class Switch:
             stack, inner = b"", ipv4.with_ttl(whole, ttl)
         else:
             return Outcome.MALFORMED
+        exit_ = _exit(nhlfe, adjacency, (top & TC_MASK) >> TC_SHIFT, outcome)
         if not ttl:
-            self._expired(interface, packet, adjacency, stack)
+            self._expired(interface, packet, exit_, stack)
             return Outcome.TTL_EXPIRED
-        if failure := self._send(adjacency, stack, inner, interface, packet):
+        if failure := self._send(exit_, stack, inner, interface, packet):
             return failure
         self._count(tables.label_counts, key, len(packet), outcome)
-        self._count_queue(nhlfe, len(stack) + len(inner), outcome)
         return outcome
 
     def _push(self, received: bytes) -> Outcome:
@@ -118,10 +130,11 @@ class Switch:
         elif not adjacency.header:
             return Outcome.UNRESOLVED
         else:
-            stack = encode_stack(labels, traffic_class(packet[1]), packet[8])
-            if failure := self._send(adjacency, stack, packet, adjacency.interface, b""):
+            tc = found[2].treatment.tcs[packet[1] >> 2]
+            stack = encode_stack(labels, tc << TC_SHIFT, packet[8])
+            exit_ = _exit(found[2], adjacency, tc, outcome)
+            if failure := self._send(exit_, stack, packet, adjacency.interface, b""):
                 return failure
-            self._count_queue(found[2], len(stack) + len(packet), outcome)
         if found:
             self._count(self._tables.fec_counts, found[:2], len(packet), outcome)
         return outcome
@@ -165,31 +178,40 @@ class Switch:
         return outcome if sent else Outcome.SEND_FAILED
 
     def _send(
-        self, adjacency: Adjacency, stack: bytes, inner: bytes, interface: int, received: bytes
+        self, exit_: _Exit, stack: bytes, inner: bytes, interface: int, received: bytes
     ) -> Outcome | None:
         """RFC 3032, 3.4. Returns why the packet was not sent, if it was not."""
-        room, pieces = adjacency.mtu - len(stack), [inner]
+        wrapping = udp.OVERHEAD if stack and exit_.adjacency.ends else 0
+        room, pieces = exit_.adjacency.mtu - wrapping - len(stack), [inner]
         if len(inner) > room:
             packet = ipv4.trimmed(inner)
             if packet and not ipv4.may_fragment(packet) and room > 0:
                 if own := self._reporter(interface, packet):
                     quoted = split_stack(received)[0]
-                    self._report(icmp.too_big(own, packet, quoted, room), adjacency, stack)
+                    self._report(icmp.too_big(own, packet, quoted, room), exit_, stack)
                 return Outcome.TOO_BIG
             if not (packet and (pieces := ipv4.fragments(packet, room))):
                 return Outcome.TOO_BIG
-        ethertype = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4
         for piece in pieces:
-            if not self._output.transmit(adjacency, ethertype, stack + piece):
+            if not self._transmit(exit_, stack, piece):
                 return Outcome.SEND_FAILED
+        if exit_.qid:
+            octets = wrapping + len(stack) + len(inner)
+            self._count(self._tables.hops.queue_counts, exit_.qid, octets, Outcome.SWAP)
         return None
 
-    def _expired(
-        self, interface: int, received: bytes, adjacency: Adjacency, onward: bytes
-    ) -> None:
+    def _transmit(self, exit_: _Exit, stack: bytes, inner: bytes) -> bool:
+        adjacency, qid, phb = exit_
+        ethertype, packet = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4, stack + inner
+        if adjacency.ends:  # The satellite network sorts by DSCP, and is told of no QID.
+            ethertype, qid = ETHERTYPE_IPV4, 0
+            packet = udp.wrap(*adjacency.ends, phb, stack, inner) if stack else inner
+        return self._output.transmit(adjacency, ethertype, packet, qid)
+
+    def _expired(self, interface: int, received: bytes, exit_: _Exit, onward: bytes) -> None:
         stack, inner = split_stack(received)
         if (packet := ipv4.trimmed(inner)) and (own := self._reporter(interface, packet)):
-            self._report(icmp.time_exceeded(own, packet, stack), adjacency, onward)
+            self._report(icmp.time_exceeded(own, packet, stack), exit_, onward)
 
     def _reporter(self, interface: int, packet: bytes) -> Address | None:
         """The address to send an error about `packet` from; None if none may be sent now."""
@@ -199,7 +221,7 @@ class Switch:
         self._errors_paid_until = max(self._errors_paid_until, now) + 1 / _ERRORS_A_SECOND
         return link.addresses[0].address if link and link.addresses else None
 
-    def _report(self, error: bytes, adjacency: Adjacency, stack: bytes) -> None:
+    def _report(self, error: bytes, exit_: _Exit, stack: bytes) -> None:
         """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
         rib, sender = self._tables.rib, ipv4.destination(error)
         if sender in rib.addresses or rib.lookup(sender):
@@ -207,12 +229,7 @@ class Switch:
         else:
             fresh = bytearray(stack)
             fresh[3::ENTRY_SIZE] = bytes([icmp.TTL]) * (len(stack) // ENTRY_SIZE)
-            ethertype = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4
-            self._output.transmit(adjacency, ethertype, bytes(fresh) + error)
-
-    def _count_queue(self, nhlfe: Nhlfe, octets: int, outcome: Outcome) -> None:
-        if nhlfe.egress.qid and outcome is not Outcome.FALLBACK:
-            self._count(self._tables.hops.queue_counts, nhlfe.egress.qid, octets, outcome)
+            self._transmit(exit_, bytes(fresh), error)
 
     @staticmethod
     def _count(counts: dict[Key, Count], key: Key, octets: int, outcome: Outcome) -> None:

@@ -6,9 +6,19 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from lsrd.forwarding.hops import Hops, Resolver
-from lsrd.forwarding.model import ANY, TO_KERNEL, Accelerator, Count, FecKey, LabelKey, Outcome
+from lsrd.forwarding.model import (
+    ANY,
+    TO_KERNEL,
+    Accelerator,
+    Count,
+    FecKey,
+    Framing,
+    LabelKey,
+    Outcome,
+)
 from lsrd.mpls.fib import Fib, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop, Rib, Route
+from lsrd.wire import udp
 from lsrd.wire.address import Address, Prefix, prefix_length
 from lsrd.wire.mpls import ENTRY_SIZE
 
@@ -64,7 +74,7 @@ class Tables:
         self.ftn: dict[Prefix, Nhlfe | Choice] = {}
         self.lengths: list[int] = []
         """Of the prefixes in `ftn`, longest first."""
-        self.sources: Counter[tuple[int, bytes]] = Counter()
+        self.sources: dict[tuple[int, bytes], list[NextHop]] = {}
         """The terminals that may send labelled packets, by interface and link address."""
         self.label_counts: dict[LabelKey, Count] = {}
         self.fec_counts: dict[FecKey, Count] = {}
@@ -78,7 +88,7 @@ class Tables:
         elif (key := self._label_key(terminal, label)) is not None:
             wanted = self._fib.terminals.get(terminal)
             nhlfe = wanted.ilm.get(label) if wanted else None
-            self._set_label(key, nhlfe)
+            self._set_label(key, nhlfe or self._from_alias(key))
             labels = self._terminals[terminal].labels
             (labels.add if nhlfe else labels.discard)(label)
 
@@ -92,20 +102,25 @@ class Tables:
                 return
             del self._terminals[terminal]
             if old.mac:
+                self._set_source(terminal, old.mac, False)
                 for label in old.labels:
-                    self._set_label((terminal.interface, old.mac, label), None)
-                self._count_source((terminal.interface, old.mac), -1)
+                    key = (terminal.interface, old.mac, label)
+                    self._set_label(key, self._from_alias(key))
         if wanted:
             self._terminals[terminal] = _Terminal(mac, set())
             if mac:
-                self._count_source((terminal.interface, mac), +1)
+                self._set_source(terminal, mac, True)
                 for label in wanted.ilm:
                     self.sync_label(terminal, label)
+
+    def link_address(self, terminal: NextHop) -> bytes | None:
+        known = self._terminals.get(terminal)
+        return known.mac if known else None
 
     def resolved(self, hop: NextHop, mac: bytes) -> None:
         if (adjacency := self.hops.adjacencies.get(hop)) and adjacency.mac != mac:
             adjacency.mac = mac
-            self.hops.refresh(adjacency)
+            self.hops.refresh(hop)
             if hop in self._terminals:
                 self.sync_terminal(hop)
 
@@ -130,9 +145,17 @@ class Tables:
         if old:
             self.hops.release(old)
 
-    def _count_source(self, source: tuple[int, bytes], change: int) -> None:
-        self.sources[source] += change
-        if not self.sources[source]:
+    def _from_alias(self, key: LabelKey) -> Nhlfe | None:
+        """A terminal that has changed its IP address is known under both for a while."""
+        assert not isinstance(key, int)
+        aliases = filter(None, map(self._fib.terminals.get, self.sources.get(key[:2], ())))
+        return next((alias.ilm[key[2]] for alias in aliases if key[2] in alias.ilm), None)
+
+    def _set_source(self, terminal: NextHop, mac: bytes, known: bool) -> None:
+        source = terminal.interface, mac
+        aliases = self.sources.setdefault(source, [])
+        (aliases.append if known else aliases.remove)(terminal)
+        if not aliases:
             del self.sources[source]
         self.accelerator.set_terminal(*source, source in self.sources)
 
@@ -199,7 +222,10 @@ class Tables:
 
     def _room(self, nhlfe: Nhlfe) -> int:
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
-        return interface.mtu - ENTRY_SIZE * len(nhlfe.labels) if interface else 1500
+        if interface is None:
+            return 1500
+        wrapped = bool(nhlfe.labels) and self.hops.framings.get(interface.index) is Framing.UDP
+        return interface.mtu - ENTRY_SIZE * len(nhlfe.labels) - udp.OVERHEAD * wrapped
 
     def _is_ethernet(self, nhlfe: Nhlfe) -> bool:
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)

@@ -11,9 +11,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -134,14 +133,23 @@ class Node:
     def call(self, function: Callable[[], T]) -> T:
         """Call `function` inside this node. Sockets that it makes stay there."""
 
-        def inside() -> T:
-            with open(f"/proc/{self.pid}/ns/net") as namespace:
-                if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
-                    raise LabError(f"cannot enter {self.name}: {os.strerror(ctypes.get_errno())}")
+        with self.entered():
             return function()
 
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(inside).result()
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Move this thread into the node for a while. Threads that it starts stay there."""
+        with open("/proc/thread-self/ns/net") as home, open(f"/proc/{self.pid}/ns/net") as there:
+            _enter(there.fileno())
+            try:
+                yield
+            finally:
+                _enter(home.fileno())
+
+
+def _enter(namespace: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(namespace, _CLONE_NEWNET):
+        raise LabError(f"cannot enter a namespace: {os.strerror(ctypes.get_errno())}")
 
 
 class Lab:

@@ -12,8 +12,8 @@ from lsrd.core.pool import Pool
 from lsrd.ldp.peer import Peer
 from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.wire.address import Prefix
-from lsrd.wire.ldp.codes import MessageType
-from lsrd.wire.ldp.tlv import GenericLabel, RequestId, Tlv
+from lsrd.wire.ldp.codes import MessageType, StatusCode
+from lsrd.wire.ldp.tlv import DiffservTlv, GenericLabel, RequestId, Tlv
 
 _LONGEST_MAPPING_BASE = 64  # PDU and message headers, FEC, label and request ID
 
@@ -147,7 +147,20 @@ class Advertiser:
         if sum(len(tlv.encode()) for tlv in extra) > peer.session.max_pdu - _LONGEST_MAPPING_BASE:
             extra = ()  # An oversize PDU would cost the session.
         if fec in peer.requests:
-            extra = (RequestId(peer.requests.pop(fec)), *extra)
+            extra = _answer(peer, fec, extra)
         element = peer.fec_tlv(fec, economy)
         peer.session.send(MessageType.LABEL_MAPPING, element, GenericLabel(label), *extra)
         peer.advertised[fec] = label
+
+
+def _answer(peer: Peer, fec: Prefix, extra: tuple[Tlv, ...]) -> tuple[Tlv, ...]:
+    """What a Mapping carries when a Request waits for it (RFC 3270, 6.4.2).
+
+    A FEC has one LSP here. A Request for another kind is refused, and that one offered unasked.
+    """
+    request_id, asked = peer.requests.pop(fec), peer.requested_contexts.pop(fec, None)
+    own = next((tlv for tlv in extra if isinstance(tlv, DiffservTlv)), None)
+    if asked != (own.context() if own else None):
+        peer.refuse(StatusCode.CONTEXT_ALLOCATION_FAILURE, request_id, asked)
+        return extra
+    return (RequestId(request_id), *(tlv for tlv in extra if tlv is not own))

@@ -10,18 +10,29 @@ from collections.abc import Callable, Iterable
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.ldp.advertiser import Advertiser
+from lsrd.ldp.contexts import Contexts
 from lsrd.ldp.economy.lsps import Economy
-from lsrd.ldp.installer import Installer
+from lsrd.ldp.installer import Installer, Way
 from lsrd.ldp.peer import Downstream, Peer
 from lsrd.ldp.settings import LdpSettings
 from lsrd.mpls.interfaces import Links, lost_links
 from lsrd.mpls.labels import FIRST_LABEL, IMPLICIT_NULL, IPV4_EXPLICIT_NULL, is_bindable
 from lsrd.mpls.rib import NextHop, Rib, is_attached
 from lsrd.wire.address import IPV4_FAMILY, Address, Prefix, family, prefix_address
+from lsrd.wire.diffserv import DiffservError
 from lsrd.wire.ldp.codes import LdpError, MessageType, StatusCode
 from lsrd.wire.ldp.fec import EconomyFec, OpaqueFec, Wildcard
 from lsrd.wire.ldp.message import Message
-from lsrd.wire.ldp.tlv import AddressList, Fec, GenericLabel, RequestId, Status, Tlv, UnknownTlv
+from lsrd.wire.ldp.tlv import (
+    AddressList,
+    DiffservTlv,
+    Fec,
+    GenericLabel,
+    RequestId,
+    Status,
+    Tlv,
+    UnknownTlv,
+)
 
 _ADDRESSES_PER_MESSAGE = 56  # These fit the shortest PDU that a peer can insist on.
 
@@ -48,12 +59,14 @@ class Distribution:
             MessageType.LABEL_RELEASE: self._release,
             MessageType.LABEL_ABORT: self._abort,
         }
+        self.contexts = Contexts(context, installer.fib.treatments)
         self.advertiser = Advertiser(context, labels)
         self.economy = Economy(context, rib, installer.fib, self.review)
         labels.on_available = lambda: context.soon(self._labels_available)
 
     def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
         self.economy.configure(settings, interfaces)
+        self.contexts.configure(settings.diffserv)
         if (settings, interfaces) != (self._settings, self._interfaces):
             self._settings, self._interfaces = settings, interfaces
             routeless = [fec for fec in self.economy.lsps if fec not in self._rib]
@@ -107,16 +120,20 @@ class Distribution:
         if old != label:
             self._installer.set_ilm(old, None)
         passengers: tuple[Tlv, ...] = ()
+        context = self.contexts.choose(fec, downstream)
         if downstream:
             hop, peer = downstream
             link, fallback = downstream.link, lsp.fallback if lsp else None
-            self._installer.install_labelled(fec, label, link, hop, peer.received[fec], fallback)
+            way = Way(link, hop, peer.received[fec], context)
+            self._installer.install_labelled(fec, label, way, fallback)
             if label is not None:
                 passengers = peer.passengers.get(fec, ())
         elif hops:
             self._installer.install_unlabelled(fec, label, hops[0])
         else:
             self._installer.set_ftn(fec, None)
+        if label is not None and context:
+            passengers = (DiffservTlv.of(context), *passengers)
         self.advertiser.bind(fec, label, lsp is not None, passengers)
         if fec in self._requested and label is None:
             self._refuse_requests(fec, hops)
@@ -199,9 +216,21 @@ class Distribution:
             raise LdpError(StatusCode.MALFORMED_TLV_VALUE, f"label {label}")
         passengers = tuple(t for t in message.tlvs if isinstance(t, UnknownTlv) and t.forwardable)
         for fec, economy in fecs.items():
+            try:
+                context = self.contexts.mapped(peer, fec, label, message)
+            except DiffservError as error:
+                self.contexts.reject(peer, peer.fec_tlv(fec, economy), label, message, error)
+                if peer.received.get(fec) == label:
+                    peer.forget(fec)
+                    self.review(fec)
+                continue
             old = peer.received.get(fec)
             if old is not None and old != label:  # LMp.10a
                 peer.release(fec)
+            if context:
+                peer.contexts[fec] = context
+            else:
+                peer.contexts.pop(fec, None)
             peer.received[fec] = label
             (peer.economy_received.add if economy else peer.economy_received.discard)(fec)
             if passengers:
@@ -247,12 +276,17 @@ class Distribution:
 
     def _request(self, peer: Peer, message: Message) -> None:
         """A.1.1, with the Request Never procedure at LRq.10."""
+        context = self.contexts.requested(message)
         for fec, economy in _prefixes(message).items():
             self.economy.classes.requested(peer, fec, economy)
             if any(peer in self._peers_at(hop) for hop in self._rib.next_hops(fec)):  # LRq.3
-                _refuse(peer, StatusCode.LOOP_DETECTED, message.id)
+                peer.refuse(StatusCode.LOOP_DETECTED, message.id, context)
                 continue
             peer.requests[fec] = message.id
+            if context:
+                peer.requested_contexts[fec] = context
+            else:
+                peer.requested_contexts.pop(fec, None)
             self._requested[fec] = None
             self.review(fec)
             self.advertiser.offer(peer, fec)
@@ -264,7 +298,7 @@ class Distribution:
         status = StatusCode.NO_LABEL_RESOURCES if hops else StatusCode.NO_ROUTE
         for peer in self.advertiser.peers:
             if fec in peer.requests:
-                _refuse(peer, status, peer.requests.pop(fec))
+                peer.refuse(status, peer.requests.pop(fec), peer.requested_contexts.pop(fec, None))
                 peer.told_no_labels |= bool(hops)
 
     def _abort(self, peer: Peer, message: Message) -> None:
@@ -273,6 +307,7 @@ class Distribution:
         for fec in _prefixes(message):
             if peer.requests.get(fec) == request.message_id:
                 del peer.requests[fec]
+                peer.requested_contexts.pop(fec, None)
                 status = Status.of(StatusCode.LABEL_REQUEST_ABORTED, message.id, message.kind)
                 peer.session.send(MessageType.NOTIFICATION, status, request)
 
@@ -294,11 +329,6 @@ def _prefixes(message: Message) -> dict[Prefix, bool]:
             raise LdpError(StatusCode.UNSUPPORTED_ADDRESS_FAMILY, "a prefix that is not IPv4")
         prefixes[element] = element is not given
     return prefixes
-
-
-def _refuse(peer: Peer, status: StatusCode, request_id: int) -> None:
-    tlv = Status.of(status, request_id, MessageType.LABEL_REQUEST)
-    peer.session.send(MessageType.NOTIFICATION, tlv)
 
 
 def _send_addresses(peer: Peer, kind: MessageType, addresses: set[Address]) -> None:

@@ -1,12 +1,14 @@
 """LDP's entries in the FIB, and the QIDs that they leave by.
 
 All LDP LSPs toward one terminal share a best-effort QID, apart from plain IP's (TS 102 856-2, 6.2).
-It is open while any of them exists.
+It is open while any of them exists, and takes each class that has no static QID.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
+from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe
 from lsrd.mpls.interfaces import Link
 from lsrd.mpls.labels import FIRST_LABEL
@@ -15,14 +17,25 @@ from lsrd.sisap.manager import QidManager
 from lsrd.sisap.primitives import QidSpec
 from lsrd.sisap.queue import Kind, Queue
 from lsrd.wire.address import Prefix
+from lsrd.wire.diffserv import PRECONFIGURED, Diffserv
 
 _plain_egress = lru_cache(maxsize=4096)(Egress)
+
+
+class Way(NamedTuple):
+    """Where a FEC's packets go, and under what label."""
+
+    link: Link
+    hop: NextHop
+    label: int
+    context: Diffserv | None
 
 
 @dataclass(slots=True)
 class _Shared:
     egress: Egress
     queue: Queue | None
+    treatment: Treatment
     users: int = 0
 
 
@@ -33,17 +46,13 @@ class Installer:
         self.fib = fib
 
     def install_labelled(
-        self,
-        fec: Prefix,
-        in_label: int | None,
-        link: Link,
-        hop: NextHop,
-        out_label: int,
-        fallback: Fallback | None,
+        self, fec: Prefix, in_label: int | None, way: Way, fallback: Fallback | None
     ) -> None:
+        link, hop, out_label, context = way
         shared = self._shared.get(hop) or self._share(link, hop)
         shared.users += 1  # Before the old entry goes, so that the QID stays open.
-        nhlfe = Nhlfe(fec, out_label, shared.egress, fallback)
+        treatment = self._treatment(link, context) if context else shared.treatment
+        nhlfe = Nhlfe(fec, out_label, shared.egress, fallback, (), treatment)
         self.set_ftn(fec, nhlfe)
         self.set_ilm(in_label, nhlfe)
 
@@ -73,11 +82,17 @@ class Installer:
             self._unshare(hop)
 
     def _share(self, link: Link, hop: NextHop) -> _Shared:
-        queue = self._qids.add_queue(link.name, hop, Kind.LDP, "ldp") if link.satellite else None
-        if queue:
-            queue.want(QidSpec())
-        self._shared[hop] = _Shared(queue.egress if queue else Egress(hop), queue)
+        egress, queue = Egress(hop), None
+        if port := self._qids.ready_port(link.name) if link.satellite else None:
+            if port.ip_only:
+                egress = Egress(hop, None, port.policy.plain.queue.qid, open=True)
+            elif queue := port.add(Kind.LDP, "ldp", egress):
+                queue.want(QidSpec())
+        self._shared[hop] = _Shared(egress, queue, self._treatment(link, PRECONFIGURED))
         return self._shared[hop]
+
+    def _treatment(self, link: Link, context: Diffserv) -> Treatment:
+        return self.fib.treatments.get(context, link.name if link.satellite else "")
 
     def _unshare(self, hop: NextHop) -> None:
         if queue := self._shared.pop(hop).queue:

@@ -6,6 +6,20 @@ from typing import Literal
 from msgspec import Struct
 
 from lsrd.core.units import Duration, require_range
+from lsrd.mpls.diffserv import Choice, parse_choice
+
+
+class LdpDiffserv(Struct, frozen=True):
+    """The Diff-Serv context of the labels that we give for some FECs."""
+
+    prefixes: tuple[IPv4Network, ...]
+    lsp: Choice
+
+    def __post_init__(self) -> None:
+        try:
+            parse_choice(self.lsp)
+        except ValueError as error:
+            raise ValueError(f"lsp: {error}") from None
 
 
 class LdpSettings(Struct, frozen=True):
@@ -19,6 +33,7 @@ class LdpSettings(Struct, frozen=True):
     economy_keepalive_hold: Duration | None = None
     economy_block_max: Duration = Duration(600)
     economy_damping: Duration = Duration(2)
+    diffserv: tuple[LdpDiffserv, ...] = ()
 
     @property
     def keepalive_times(self) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 _BURST = 64  # datagrams read from one socket before the others get a turn
 _SO_ATTACH_FILTER = 26
-_SO_RCVBUFFORCE = 33
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
 class Reader:
@@ -53,10 +53,18 @@ class Reader:
 
 
 def enlarge_receive_buffer(sock: socket.socket, octets: int) -> None:
+    _enlarge(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, octets)
+
+
+def enlarge_send_buffer(sock: socket.socket, octets: int) -> None:
+    _enlarge(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, octets)
+
+
+def _enlarge(sock: socket.socket, option: int, by_force: int, octets: int) -> None:
     """Past the system's limit, if we have the privilege."""
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, octets)
+    sock.setsockopt(socket.SOL_SOCKET, option, octets)
     with suppress(PermissionError):
-        sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, octets)
+        sock.setsockopt(socket.SOL_SOCKET, by_force, octets)
 
 
 def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, int]]) -> None:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from lsrd.mpls.labels import IMPLICIT_NULL
+from lsrd.mpls.diffserv import PLAIN_TREATMENT, Treatment, Treatments
+from lsrd.mpls.labels import FIRST_TERMINAL_LABEL, IMPLICIT_NULL, LAST_LABEL
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix, to_prefix
 
 _NOT_UNICAST = ("224.0.0.0/4", "255.255.255.255/32")
+_MOST_REMEMBERED = 65_536
 
 
 @dataclass(slots=True, eq=False)
@@ -42,6 +44,7 @@ class Nhlfe(Struct, frozen=True, gc=False):
     egress: Egress
     fallback: Fallback | None = None
     inner_labels: tuple[int, ...] = ()
+    treatment: Treatment = PLAIN_TREATMENT
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -49,6 +52,11 @@ class Nhlfe(Struct, frozen=True, gc=False):
         if self.out_label is None or self.out_label == IMPLICIT_NULL:
             return self.inner_labels
         return (self.out_label, *self.inner_labels)
+
+    @property
+    def qids(self) -> list[int]:
+        """Every queue that its packets may take."""
+        return sorted({qid or self.egress.qid or 0 for qid in self.treatment.qids} - {0})
 
     @property
     def falls_back(self) -> bool:
@@ -78,6 +86,7 @@ class Watcher:
     def prefix_changed(self, prefix: Prefix) -> None: ...
     def terminal_changed(self, terminal: NextHop) -> None: ...
     def fallback_changed(self, fallback: Fallback) -> None: ...
+    def treatment_changed(self, treatment: Treatment) -> None: ...
 
 
 class Fib:
@@ -95,6 +104,21 @@ class Fib:
         session must not hang on its own labels."""
         self.watcher = Watcher()
         self.on_terminal: Callable[[NextHop], None] = lambda terminal: None
+        self.treatments = Treatments(lambda treatment: self.watcher.treatment_changed(treatment))
+        self._last_labels: dict[NextHop, int] = {}  # These outlive their terminals.
+
+    def spare_label(self, terminal: NextHop) -> int | None:
+        """One that the terminal's ILM lacks. Like a `Pool`, this goes round before it reuses."""
+        taken = self.terminals[terminal].ilm
+        if len(taken) > LAST_LABEL - FIRST_TERMINAL_LABEL:
+            return None
+        label = self._last_labels.pop(terminal, LAST_LABEL)
+        while (label := label + 1 if label < LAST_LABEL else FIRST_TERMINAL_LABEL) in taken:
+            pass
+        self._last_labels[terminal] = label
+        if len(self._last_labels) > _MOST_REMEMBERED:
+            del self._last_labels[next(iter(self._last_labels))]
+        return label
 
     def set_ilm(self, label: int, nhlfe: Nhlfe | None, terminal: NextHop | None = None) -> None:
         table = self.ilm if terminal is None else self.terminals[terminal].ilm

@@ -8,11 +8,14 @@ IMPLICIT_NULL = 3
 FIRST_LABEL = 16
 LAST_LABEL = 2**20 - 1
 
+FIRST_TERMINAL_LABEL = 1_000_000
+"""From here up, a label means something from one terminal alone (TS 102 856-2, 6.3)."""
+
 DEEPEST_PUSH = 4
 
 
 def platform_label_space() -> Pool:
-    return Pool(FIRST_LABEL, LAST_LABEL)
+    return Pool(FIRST_LABEL, FIRST_TERMINAL_LABEL - 1)
 
 
 def is_bindable(label: int) -> bool:

@@ -1,25 +1,23 @@
-"""Turning reservations into QIDs (TS 102 856-2, 6.2.2).
-
-A fixed-filter LSP has a QID to itself. The shared-explicit LSPs of one session and next hop have
-one between them, as large as the largest. A terrestrial link admits everything.
-"""
+"""Turning reservations into claims on a satellite's queues. A terrestrial link admits all."""
 
 import math
 from typing import Protocol
 
+from lsrd.mpls.diffserv import Treatment, Treatments
 from lsrd.mpls.fib import Egress
-from lsrd.mpls.interfaces import Links
+from lsrd.mpls.interfaces import Link, Links
 from lsrd.mpls.rib import NextHop
-from lsrd.rsvp.state import Lsp, ResvState
+from lsrd.rsvp.state import Lsp, LspKey, PathState
 from lsrd.sisap.manager import QidManager
+from lsrd.sisap.policy import Demand
+from lsrd.sisap.port import Port
 from lsrd.sisap.primitives import Cause, QidSpec
-from lsrd.sisap.queue import Kind, Queue
+from lsrd.sisap.shares import WEAKEST, Claim
+from lsrd.wire.diffserv import PRECONFIGURED
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import ErrorCode, Problem
 from lsrd.wire.rsvp.intserv import Flowspec
-from lsrd.wire.rsvp.objects import STYLE_SE, SenderTemplate, Session
-
-_Key = tuple[Session, SenderTemplate | None, NextHop]
+from lsrd.wire.rsvp.objects import SE_STYLE_DESIRED, STYLE_SE
 
 _MODEM_TROUBLE = Problem(ErrorCode.TRAFFIC_CONTROL_SYSTEM_ERROR)
 _PROBLEMS = {
@@ -30,7 +28,7 @@ _PROBLEMS = {
 
 
 class Listener(Protocol):
-    def admitted(self, lsp: Lsp, egress: Egress) -> None:
+    def admitted(self, lsp: Lsp, egress: Egress, treatment: Treatment) -> None:
         """`lsp.requested` may go into force."""
 
     def refused(self, lsp: Lsp, problem: Problem, in_place: bool) -> None:
@@ -50,94 +48,107 @@ def qidspec_of(flowspec: Flowspec) -> QidSpec:
     )
 
 
-class _Share:
-    """A queue and the LSPs that use it."""
+class _LspClaim(Claim):
+    """Its news may come late: after the LSP has asked for something else, or is gone."""
 
-    __slots__ = ("key", "listener", "members", "queue")
+    __slots__ = ("listener", "lsp", "treatment")
 
-    def __init__(self, key: _Key, queue: Queue, listener: Listener) -> None:
-        self.key = key
-        self.queue = queue
+    def __init__(self, lsp: Lsp, listener: Listener, treatment: Treatment) -> None:
+        super().__init__()
+        self.lsp: Lsp | None = lsp
         self.listener = listener
-        self.members: list[Lsp] = []
-        queue.owner = self
+        self.treatment = treatment
 
-    def resize(self) -> None:
-        wishes = [lsp.requested for lsp in self.members]
-        largest = max((resv.flowspec for resv in wishes if resv), key=lambda flow: flow.rate)
-        self.queue.hold_priority = min(lsp.path.attribute.hold_priority for lsp in self.members)
-        self.queue.want(qidspec_of(largest))
+    def granted(self) -> None:
+        lsp = self.lsp
+        if lsp and lsp.forward and self.flow and not self.asked and lsp.requested != lsp.reserved:
+            egress = self.flow.share.queue.egress
+            if egress.hop.gateway is None:  # A static queue serves every terminal.
+                egress = Egress(lsp.forward.hop, None, egress.qid, open=True)
+            self.listener.admitted(lsp, egress, self.treatment)
 
-    def covers(self, resv: ResvState) -> bool:
-        assured = self.queue.assured_bps
-        return assured is not None and round(8 * resv.flowspec.rate) <= assured
+    def refused(self, cause: Cause) -> None:
+        self._turn_down(_PROBLEMS.get(cause, _MODEM_TROUBLE))
 
-    def queue_answered(self) -> None:
-        for lsp in list(self.members):
-            if lsp.requested and lsp.requested != lsp.reserved and self.covers(lsp.requested):
-                self.listener.admitted(lsp, self.queue.egress)
-
-    def queue_refused(self, spec: QidSpec | None, cause: Cause) -> None:
-        # A member that asks for less than was refused gets its own try (RFC 2205, 2.5).
-        least = spec.rate_bps if spec and not self.queue.released else 0
-        self._turn_down(_PROBLEMS.get(cause, _MODEM_TROUBLE), least)
-
-    def queue_preempted(self) -> None:
+    def preempted(self) -> None:
         self._turn_down(codes.PREEMPTED)
 
-    def _turn_down(self, problem: Problem, least_bps: int = 0) -> None:
-        for lsp in list(self.members):
-            wish = lsp.requested
-            if wish and not self.covers(wish) and round(8 * wish.flowspec.rate) >= least_bps:
-                in_place = lsp.reserved is not None and self.covers(lsp.reserved)
-                self.listener.refused(lsp, problem, in_place)
+    def _turn_down(self, problem: Problem) -> None:
+        if self.lsp and not self.asked:
+            self.listener.refused(self.lsp, problem, bool(self.held and self.lsp.reserved))
 
 
 class Admission:
-    def __init__(self, qids: QidManager, listener: Listener) -> None:
+    def __init__(self, qids: QidManager, treatments: Treatments, listener: Listener) -> None:
         self._qids = qids
+        self._treatments = treatments
         self._listener = listener
-        self._shares: dict[_Key, _Share] = {}
-        self._share_of: dict[Lsp, _Share] = {}
+        self._claims: dict[Lsp, _LspClaim] = {}
         self.links: Links = {}
+
+    def capacity(self, link: Link) -> int | None:
+        port = self._port(link)
+        return port.capacity_bps if port else None
+
+    def may_fit(self, key: LspKey, path: PathState, hop: NextHop) -> bool:
+        """A Path that can have no reservation here need not cross (RFC 3209, 4.7.1)."""
+        if (port := self._port(self.links.get(hop.interface))) is None:
+            return True
+        shared = bool(path.attribute.flags & SE_STYLE_DESIRED)
+        demand = self._demand(key, path, hop, Flowspec(path.tspec.bucket), shared)
+        return port.policy.may_fit(demand, *_priorities(path))
 
     def request(self, lsp: Lsp) -> None:
         """Ask for `lsp.requested`. The listener hears the answer, now or later."""
         assert lsp.requested and lsp.forward
-        hop = lsp.forward.hop
+        hop, context = lsp.forward.hop, lsp.path.diffserv or PRECONFIGURED
         link = self.links.get(hop.interface)
         if link is None:
             return  # It has just gone, and takes the LSP with it.
         if not link.satellite:
-            self._listener.admitted(lsp, lsp.egress or Egress(hop))
+            self._listener.admitted(lsp, lsp.egress or Egress(hop), self._treatments.get(context))
             return
-        share = self._share_of.get(lsp)
-        if share is None:
-            key = (lsp.session, None if lsp.requested.style == STYLE_SE else lsp.sender, hop)
-            share = self._shares.get(key)
-            if share is None or share.queue.released:
-                queue = self._qids.add_queue(link.name, hop, Kind.RSVP, lsp.name)
-                if queue is None:
-                    self._listener.refused(lsp, _MODEM_TROUBLE, in_place=False)
-                    return
-                share = self._shares[key] = _Share(key, queue, self._listener)
-            share.members.append(lsp)
-            self._share_of[lsp] = share
-        share.resize()
-        share.queue_answered()  # What it has may do already, as when it shrinks.
+        if (port := self._port(link)) is None:
+            self._listener.refused(lsp, _MODEM_TROUBLE, in_place=False)
+            return
+        shared = lsp.requested.style == STYLE_SE
+        demand = self._demand(lsp.key, lsp.path, hop, lsp.requested.flowspec, shared)
+        # The packets of a reservation for one class, or for none, must stay in its queue.
+        whole = demand.context is None or (demand.psc is not None and demand.spec.rate_bps > 0)
+        treatment = self._treatments.get(context, "" if whole and not port.ip_only else link.name)
+        claim = self._claims.get(lsp)
+        if claim is None or claim.flow is None:
+            self.release(lsp)
+            claim = self._claims[lsp] = _LspClaim(lsp, self._listener, treatment)
+        claim.treatment = treatment
+        claim.setup_priority, claim.hold_priority = _priorities(lsp.path)
+        port.policy.ask(claim, demand)
 
     def review(self, lsp: Lsp) -> None:
-        """Its priority, or what it asks for, has changed."""
-        if share := self._share_of.get(lsp):
-            share.resize()
+        """Its priorities may have changed."""
+        if (claim := self._claims.get(lsp)) and claim.flow:
+            claim.setup_priority, claim.hold_priority = _priorities(lsp.path)
+            claim.flow.share.review(claim)
 
     def release(self, lsp: Lsp) -> None:
-        if (share := self._share_of.pop(lsp, None)) is None:
-            return
-        share.members.remove(lsp)
-        if share.members:
-            share.resize()
-            return
-        share.queue.release()
-        if self._shares.get(share.key) is share:
-            del self._shares[share.key]
+        if claim := self._claims.pop(lsp, None):
+            claim.lsp = None
+            if claim.flow:
+                claim.flow.share.leave(claim)
+
+    def _port(self, link: Link | None) -> Port | None:
+        return self._qids.ready_port(link.name) if link and link.satellite else None
+
+    def _demand(
+        self, key: LspKey, path: PathState, hop: NextHop, flowspec: Flowspec, shared: bool
+    ) -> Demand:
+        spec, context = qidspec_of(flowspec), path.diffserv
+        if context is None and not (spec.rate_bps and self._treatments.settings.intserv_override):
+            context = PRECONFIGURED  # RFC 3270, 5.3
+        return Demand((key[0] if shared else key, hop), path.name, hop, spec, context)
+
+
+def _priorities(path: PathState) -> tuple[int, int]:
+    """An LSP that took more firmly than it held could preempt its like for ever."""
+    hold = min(path.attribute.hold_priority, WEAKEST)
+    return max(min(path.attribute.setup_priority, WEAKEST), hold), hold

@@ -8,6 +8,7 @@ from lsrd.rsvp.lsps import Lsps
 from lsrd.rsvp.outbox import own_hop
 from lsrd.rsvp.state import Lsp, Neighbor, PathState, ResvState
 from lsrd.wire.address import format_address, is_unicast
+from lsrd.wire.diffserv import Diffserv, DiffservError, Fault
 from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.base import RsvpObject, UnknownObject
@@ -24,6 +25,7 @@ from lsrd.wire.rsvp.message import KNOWN_CLASSES, Message
 from lsrd.wire.rsvp.objects import (
     STYLE_FF,
     STYLE_SE,
+    DiffservObject,
     ErrorSpec,
     FilterSpec,
     Hop,
@@ -90,6 +92,7 @@ class Inbox:
             previous.hop.address, interface
         ):
             raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
+        diffserv = self._diffserv(message)
         path = PathState(
             previous,
             message.find(ExplicitRoute),
@@ -100,6 +103,7 @@ class Inbox:
             message.find(Adspec) or Adspec(),
             record,
             _passengers(message),
+            diffserv,
         )
         key, period = (message.require(Session), sender), _period(message)
         if not path.tspec.bucket.valid:
@@ -107,6 +111,19 @@ class Inbox:
         if routing.is_local(sender.head) or self._is_looped(record):
             raise RefusalError(codes.ROUTING_LOOP)
         self._lsps.path_received(key, path, datagram.ttl - 1, period)
+
+    def _diffserv(self, message: Message) -> Diffserv | None:
+        """RFC 3270, 5.3. Only the first object counts, and the others go no further."""
+        if (found := message.find(DiffservObject)) is None:
+            return None
+        try:
+            if message.find(LabelRequest) is None:
+                raise DiffservError(Fault.UNEXPECTED)
+            if not self._lsps.treatments.has_room(context := found.context()):
+                raise DiffservError(Fault.NO_CONTEXT)
+        except DiffservError as error:
+            raise RefusalError(codes.DIFFSERV[error.fault]) from None
+        return context
 
     def _path_tear(self, interface: int, message: Message, _: Datagram) -> None:
         lsp = self._find(message, message.require(SenderTemplate))

@@ -13,11 +13,11 @@ from msgspec.structs import replace
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
-from lsrd.mpls.fib import Egress, Fib, Nhlfe
+from lsrd.mpls.diffserv import Treatment
+from lsrd.mpls.fib import Egress, Fib
 from lsrd.mpls.interfaces import Links, lost_links
-from lsrd.mpls.labels import IMPLICIT_NULL
-from lsrd.mpls.rib import NextHop
 from lsrd.rsvp.admission import Admission
+from lsrd.rsvp.incoming import Incoming
 from lsrd.rsvp.outbox import Objects, Outbox
 from lsrd.rsvp.routing import Routing
 from lsrd.rsvp.settings import RsvpSettings
@@ -26,7 +26,7 @@ from lsrd.sisap.manager import QidManager
 from lsrd.wire.address import Address
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import Problem, RefusalError
-from lsrd.wire.rsvp.intserv import Flowspec
+from lsrd.wire.rsvp.intserv import GUARANTEED, Flowspec
 from lsrd.wire.rsvp.objects import (
     IN_PLACE,
     L3PID_IPV4,
@@ -55,12 +55,12 @@ class Lsps:
     ) -> None:
         self._context = context
         self._router_id = router_id
-        self._labels = labels
-        self._fib = fib
-        self._admission = Admission(qids, self)
+        self._incoming = Incoming(routing, labels, fib)
+        self._admission = Admission(qids, fib.treatments, self)
         self._by_interface: defaultdict[int, dict[Lsp, None]] = defaultdict(dict)
         self.routing = routing
-        self.outbox = Outbox(context)
+        self.treatments = fib.treatments
+        self.outbox = Outbox(context, self._admission.capacity)
         self.settings = RsvpSettings()
         self.table: dict[LspKey, Lsp] = {}
 
@@ -119,7 +119,12 @@ class Lsps:
             raise RefusalError(codes.UNSUPPORTED_L3PID)
         if forward and ttl < 1:
             raise RefusalError(codes.ROUTING_LOOP)
-        lsp = self.table.get(key) or self._create(key, path, head)
+        known = self.table.get(key)
+        if forward and not known and not self._admission.may_fit(key, path, forward.hop):
+            raise RefusalError(codes.NO_BANDWIDTH)
+        lsp = known or self._create(key, path, head)
+        if path.diffserv != lsp.path.diffserv:
+            self.unreserve(lsp, "its Diff-Serv context changed")
         moved = path.previous != lsp.path.previous
         self._unindex(lsp)
         lsp.path, lsp.ttl, lsp.error = path, ttl, None
@@ -128,8 +133,10 @@ class Lsps:
             self._terminate(lsp)
         else:
             self._admission.review(lsp)
-            if moved:
-                self._install(lsp)
+            label = lsp.in_label
+            if label is not None and not self._incoming.install(lsp):
+                self.refused(lsp, codes.NO_LABEL, in_place=False)
+            elif moved or label != lsp.in_label:
                 self._send_resv(lsp)
         return lsp
 
@@ -232,19 +239,17 @@ class Lsps:
             self._context.soon(lsp.head.lsp_unreserved, lsp, why)
         self._clear_reservation(lsp)
 
-    def admitted(self, lsp: Lsp, egress: Egress) -> None:
+    def admitted(self, lsp: Lsp, egress: Egress, treatment: Treatment) -> None:
         assert lsp.requested
-        if lsp.head is None and lsp.in_label is None:
-            lsp.in_label = self._labels.allocate()
-            if lsp.in_label is None:
-                self.refused(lsp, codes.NO_LABEL, in_place=False)
-                return
-        lsp.reserved, lsp.egress, lsp.error = lsp.requested, egress, None
-        if lsp.in_label is not None:
-            self._install(lsp)
-            self._send_resv(lsp)
-        elif lsp.head:
+        before, lsp.reserved = lsp.reserved, lsp.requested
+        lsp.egress, lsp.treatment, lsp.error = egress, treatment, None
+        if lsp.head:
             self._context.soon(lsp.head.lsp_reserved, lsp)
+        elif self._incoming.install(lsp):
+            self._send_resv(lsp)
+        else:
+            lsp.reserved = before
+            self.refused(lsp, codes.NO_LABEL, in_place=False)
 
     def refused(self, lsp: Lsp, problem: Problem, in_place: bool) -> None:
         assert lsp.requested
@@ -262,14 +267,17 @@ class Lsps:
         self._admission.request(lsp)
 
     def _terminate(self, lsp: Lsp) -> None:
-        """Be the tail: reserve what the sender offers, as Controlled Load (RFC 2210, 3.2.1)."""
+        """Be the tail: reserve what the sender offers, by the service that it offers."""
         path = lsp.path
         style = STYLE_SE if path.attribute.flags & SE_STYLE_DESIRED else STYLE_FF
         largest = min(path.tspec.bucket.max_packet_size, path.adspec.mtu)
-        flowspec = Flowspec(replace(path.tspec.bucket, max_packet_size=largest))
+        bucket, rspec = replace(path.tspec.bucket, max_packet_size=largest), None
+        if path.adspec.services == {GUARANTEED}:  # RFC 2210, 3.3: else Controlled Load will do.
+            rspec = bucket.rate, round(self.settings.guaranteed_slack * 1e6)
+        flowspec = Flowspec(bucket, rspec)
         record = RecordRoute(()) if path.record else None
         lsp.requested = lsp.reserved = ResvState(None, style, flowspec, None, record)
-        lsp.in_label = IMPLICIT_NULL
+        self._incoming.terminate(lsp)
         self._send_resv(lsp)
 
     def _send_resv(self, lsp: Lsp) -> None:
@@ -277,30 +285,9 @@ class Lsps:
             lsp.resv_timers.refresh.start(self._next_refresh(lsp.resv_timers))
             self.outbox.resv(lsp, lsp.resv_timers.period)
 
-    def _install(self, lsp: Lsp) -> None:
-        previous = lsp.path.previous
-        if not (previous and lsp.reserved and lsp.egress and lsp.in_label is not None):
-            return
-        link = self.routing.links.get(previous.interface)
-        terminal = NextHop(link.index, previous.hop.address) if link and link.satellite else None
-        if terminal != lsp.terminal:
-            self._uninstall(lsp, lsp.in_label)
-            lsp.terminal = terminal
-            if terminal:
-                self._fib.hold_terminal(terminal)
-        self._fib.set_ilm(lsp.in_label, Nhlfe(lsp.name, lsp.reserved.label, lsp.egress), terminal)
-
-    def _uninstall(self, lsp: Lsp, label: int) -> None:
-        self._fib.set_ilm(label, None, lsp.terminal)
-        if lsp.terminal:
-            self._fib.release_terminal(lsp.terminal)
-        lsp.terminal = None
-
     def _clear_reservation(self, lsp: Lsp) -> None:
         self._admission.release(lsp)
-        if lsp.in_label is not None and lsp.in_label != IMPLICIT_NULL:
-            self._uninstall(lsp, lsp.in_label)
-            self._labels.free(lsp.in_label)
-        lsp.requested = lsp.reserved = lsp.in_label = lsp.egress = None
+        self._incoming.remove(lsp)
+        lsp.requested = lsp.reserved = lsp.egress = None
         lsp.resv_timers.refresh.cancel()
         lsp.resv_timers.expiry.cancel()

@@ -4,7 +4,7 @@ Every Path, PathTear and PathErr carries an ADSPEC, and every Resv names one sen
 them otherwise.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from lsrd.core.context import Context, Effect
 from lsrd.mpls.interfaces import Link, Links, signalling_dscp
@@ -14,7 +14,15 @@ from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.rsvp.base import RsvpObject
 from lsrd.wire.rsvp.codes import MESSAGE_NAMES, PROTOCOL, MessageType
 from lsrd.wire.rsvp.message import Message
-from lsrd.wire.rsvp.objects import ErrorSpec, FilterSpec, Hop, Label, Style, TimeValues
+from lsrd.wire.rsvp.objects import (
+    DiffservObject,
+    ErrorSpec,
+    FilterSpec,
+    Hop,
+    Label,
+    Style,
+    TimeValues,
+)
 from lsrd.wire.rsvp.route import Ipv4Hop, RecordRoute
 
 Objects = Iterable[RsvpObject | None]
@@ -39,8 +47,9 @@ class SendDatagram(Effect, frozen=True):
 class Outbox:
     """What would leave by a link that is gone is not sent."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, capacity: Callable[[Link], int | None]) -> None:
         self._context = context
+        self._capacity = capacity
         self.links: Links = {}
 
     def path(self, lsp: Lsp, period: float) -> None:
@@ -48,8 +57,9 @@ class Outbox:
             path = lsp.path
             objects = (
                 *(_time_values(period), lsp.forward.route, path.request, path.attribute),
+                DiffservObject.of(path.diffserv) if path.diffserv else None,
                 *path.passengers,
-                *(lsp.sender, path.tspec, path.adspec.after_hop(link.mtu)),
+                *(lsp.sender, path.tspec, path.adspec.after_hop(link.mtu, self._capacity(link))),
                 _recorded(path.record, link),
             )
             self._toward_tail(lsp, link, MessageType.PATH, objects)

@@ -6,9 +6,11 @@ from typing import Literal
 from msgspec import Struct
 
 from lsrd.core.units import Dscp, Duration, Rate, require_range
+from lsrd.mpls.diffserv import Choice, parse_choice
 from lsrd.mpls.fib import Selector
 from lsrd.mpls.labels import DEEPEST_PUSH, IMPLICIT_NULL, is_bindable
 from lsrd.wire.address import Prefix, to_prefix
+from lsrd.wire.diffserv import Diffserv
 
 _MOST_HOPS = 64
 _MOST_FECS = 65_536
@@ -18,11 +20,13 @@ class RsvpSettings(Struct, frozen=True):
     refresh: Duration = Duration(30)
     retry: Duration = Duration(2)
     retry_max: Duration = Duration(60)
+    guaranteed_slack: Duration = Duration(0.1)
 
     def __post_init__(self) -> None:
         require_range("refresh", self.refresh, 0.1, 3600)
         require_range("retry", self.retry, 0.1, 3600)
         require_range("retry_max", self.retry_max, self.retry, 3600)
+        require_range("guaranteed_slack", self.guaranteed_slack, 0, 60)
 
 
 class TunnelSettings(Struct, frozen=True):
@@ -32,6 +36,8 @@ class TunnelSettings(Struct, frozen=True):
     setup_priority: int = 7
     hold_priority: int | None = None
     style: Literal["se", "ff"] = "se"
+    service: Literal["controlled-load", "guaranteed"] = "controlled-load"
+    diffserv: Choice | None = None
     path: tuple[IPv4Address, ...] = ()
     prefixes: tuple[IPv4Network, ...] = ()
     sources: tuple[IPv4Network, ...] = ()
@@ -45,6 +51,10 @@ class TunnelSettings(Struct, frozen=True):
         """Setup and holding. Unless told otherwise, a tunnel holds as firmly as it takes."""
         hold = self.setup_priority if self.hold_priority is None else self.hold_priority
         return self.setup_priority, hold
+
+    @property
+    def context(self) -> Diffserv | None:
+        return None if self.diffserv is None else parse_choice(self.diffserv)
 
     @property
     def fecs(self) -> list[tuple[Prefix, Selector]]:
@@ -67,6 +77,12 @@ class TunnelSettings(Struct, frozen=True):
             )
         if len(self.path) > _MOST_HOPS:
             raise ValueError(f"path: has {len(self.path)} hops; the most is {_MOST_HOPS}")
+        try:
+            _ = self.context
+        except ValueError as error:
+            raise ValueError(f"diffserv: {error}") from None
+        if self.service == "guaranteed" and not self.bandwidth:
+            raise ValueError("bandwidth: Guaranteed Service needs one above zero")
         self._check_steering()
         if self.protection != "none":
             raise ValueError(f'protection: this version lacks "{self.protection}"; use "none"')

@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct
 
 from lsrd.core.agenda import Timer
-from lsrd.mpls.fib import Egress
+from lsrd.mpls.diffserv import PLAIN_TREATMENT, Treatment
+from lsrd.mpls.fib import Egress, Nhlfe
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Address
+from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.rsvp.base import RsvpObject
 from lsrd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from lsrd.wire.rsvp.objects import (
@@ -45,6 +47,11 @@ class PathState(Struct, frozen=True):
     record: RecordRoute | None = None
     passengers: tuple[RsvpObject, ...] = ()
     """Objects that we forward unread (RFC 2205, 3.10)."""
+    diffserv: Diffserv | None = None
+
+    @property
+    def name(self) -> str:
+        return self.attribute.name.rstrip(b"\0").decode(errors="replace")
 
 
 class ResvState(Struct, frozen=True):
@@ -102,8 +109,9 @@ class Lsp:
     """What is in force here, and was passed upstream."""
     in_label: int | None = None
     terminal: NextHop | None = None
-    """Over a satellite, the previous hop: `in_label` is in its ILM, not the platform's."""
+    """Over a satellite, the previous hop: `in_label` may be in its ILM alone."""
     egress: Egress | None = None
+    treatment: Treatment = PLAIN_TREATMENT
     error: ErrorSpec | None = None
     retransmit: float | None = None
     """While a new or changed Path is unanswered, how soon to repeat it."""
@@ -116,7 +124,13 @@ class Lsp:
 
     @property
     def name(self) -> str:
-        return self.path.attribute.name.rstrip(b"\0").decode(errors="replace")
+        return self.path.name
+
+    def nhlfe(self, inner_labels: tuple[int, ...] = ()) -> Nhlfe | None:
+        if not (self.reserved and self.egress):
+            return None
+        label = self.reserved.label
+        return Nhlfe(self.name, label, self.egress, None, inner_labels, self.treatment)
 
     def leads_to(self, neighbor: Neighbor) -> bool:
         """A next hop may answer from any of its addresses, so only a former one is ruled out."""

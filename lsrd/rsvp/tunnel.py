@@ -15,7 +15,7 @@ from lsrd.rsvp.lsps import Lsps
 from lsrd.rsvp.settings import TunnelSettings
 from lsrd.rsvp.state import Lsp, PathState
 from lsrd.wire.address import Address, Prefix, format_address, to_address
-from lsrd.wire.rsvp.codes import ErrorCode, RefusalError
+from lsrd.wire.rsvp.codes import PREEMPTED, ErrorCode, RefusalError
 from lsrd.wire.rsvp.intserv import Adspec, SenderTspec, TokenBucket, as_sent
 from lsrd.wire.rsvp.objects import (
     L3PID_IPV4,
@@ -31,6 +31,7 @@ from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop
 _LARGEST_PACKET = 1500
 _SMALLEST_PACKET = 20
 _BURST_SECONDS = 0.1
+_PREEMPTED_RETRY = 10.0
 _RESOURCE_ERRORS = (ErrorCode.ADMISSION_CONTROL_FAILURE, ErrorCode.TRAFFIC_CONTROL_SYSTEM_ERROR)
 
 
@@ -54,7 +55,7 @@ class Tunnel:
         self._backoff = Backoff(0, 0)
         self._timer = Timer(host.context, self._ask)
         self._steered: dict[tuple[Prefix, Selector], Nhlfe] = {}
-        self._up = False
+        self._up = self._preempted = False
         self.settings = settings
         self.tunnel_id = tunnel_id
         self.lsp: Lsp | None = None
@@ -63,7 +64,7 @@ class Tunnel:
 
     def configure(self, settings: TunnelSettings) -> None:
         old, self.settings = self.settings, settings
-        if (old.to, old.path, old.style) != (settings.to, settings.path, settings.style):
+        if _identity(old) != _identity(settings):
             self.stop()
         self._steer()
         self.error = None
@@ -91,7 +92,7 @@ class Tunnel:
             self._log(f"is up at {format_rate(round(8 * rate))}")
             self.error = None
             self._backoff.reset()
-        self._up = True
+        self._up, self._preempted = True, False
 
     def lsp_unreserved(self, lsp: Lsp, why: str) -> None:
         if lsp is self.lsp:
@@ -100,6 +101,7 @@ class Tunnel:
     def lsp_error(self, lsp: Lsp, error: ErrorSpec, tspec: SenderTspec) -> None:
         if lsp is not self.lsp or error.code == ErrorCode.NOTIFY:
             return
+        self._preempted |= error.problem == PREEMPTED
         held = lsp.reserved.flowspec.rate if lsp.reserved else None
         if held is None or tspec.bucket.rate <= held or error.code not in _RESOURCE_ERRORS:
             self._fail(describe_error(error))
@@ -143,7 +145,8 @@ class Tunnel:
             LabelRequest(L3PID_IPV4),
             SessionAttribute(*settings.priorities, flags, settings.name.encode()),
             SenderTspec(TokenBucket(rate, depth, rate, _SMALLEST_PACKET, _LARGEST_PACKET)),
-            Adspec(),
+            Adspec.guaranteed() if settings.service == "guaranteed" else Adspec(),
+            diffserv=settings.context,
         )
 
     def _fail(self, why: str) -> None:
@@ -157,6 +160,8 @@ class Tunnel:
         self.error = why
         timing = self._host.lsps.settings
         self._backoff.first, self._backoff.longest = timing.retry, timing.retry_max
+        if self._preempted:  # Fades pass, and the terminal refuses without using airtime.
+            self._backoff.longest = max(timing.retry, min(timing.retry_max, _PREEMPTED_RETRY))
         # Tunnels that failed together should not all return together.
         self._timer.start(self._backoff.next() * self._host.context.random.uniform(0.75, 1))
 
@@ -170,9 +175,12 @@ class Tunnel:
             if fib.tunnel_ftn.get(prefix, {}).get(selector) is nhlfe:
                 fib.set_tunnel_ftn(prefix, selector, None)
         self._steered = {}
-        if lsp and lsp.reserved and lsp.egress:
-            label, inner = lsp.reserved.label, settings.inner_labels
-            nhlfe = Nhlfe(settings.name, label, lsp.egress, inner_labels=inner)
-            self._steered = dict.fromkeys(settings.fecs, nhlfe)
+        if way := lsp.nhlfe(settings.inner_labels) if lsp else None:
+            self._steered = dict.fromkeys(settings.fecs, way)
             for fec in self._steered:
-                fib.set_tunnel_ftn(*fec, nhlfe)
+                fib.set_tunnel_ftn(*fec, way)
+
+
+def _identity(settings: TunnelSettings) -> tuple[object, ...]:
+    """What cannot be changed on a live LSP."""
+    return settings.to, settings.path, settings.style, settings.service, settings.context

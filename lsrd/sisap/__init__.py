@@ -1,13 +1,13 @@
 """The SI-SAP (ETSI TS 102 856-2): LSPs become queues of the modem below.
 
-The names exported here are lsrd's public Python API: all that a backend needs. The submodules are
-internal.
+The names exported here are public: all that a backend needs. The submodules are internal.
 """
 
 from lsrd.core.units import parse_duration, parse_rate
 from lsrd.sisap.backend import Backend, BackendSettings
 from lsrd.sisap.primitives import (
     BROADCAST,
+    AddressChanged,
     BsmId,
     CapacityChanged,
     Cause,
@@ -21,10 +21,16 @@ from lsrd.sisap.primitives import (
     QueueConfirm,
     QueueModifyRequest,
     QueueOpenRequest,
+    UnitdataIndication,
+    UnitdataRequest,
 )
+from lsrd.wire.mpls import LAST_QID, QID_PRIORITY
 
 __all__ = [
     "BROADCAST",
+    "LAST_QID",
+    "QID_PRIORITY",
+    "AddressChanged",
     "Backend",
     "BackendSettings",
     "BsmId",
@@ -40,6 +46,8 @@ __all__ = [
     "QueueConfirm",
     "QueueModifyRequest",
     "QueueOpenRequest",
+    "UnitdataIndication",
+    "UnitdataRequest",
     "parse_duration",
     "parse_rate",
 ]

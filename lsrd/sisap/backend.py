@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
+from typing import ClassVar
 
 from lsrd.sisap.primitives import (
     BsmId,
@@ -13,6 +14,7 @@ from lsrd.sisap.primitives import (
     QueueConfirm,
     QueueModifyRequest,
     QueueOpenRequest,
+    UnitdataRequest,
 )
 
 
@@ -22,15 +24,25 @@ class BackendSettings:
     capacity_bps: int
     """`sisap.capacity`, for a backend that has no modem to ask."""
     options: Mapping[str, object] = field(default_factory=dict)
-    """The `[sisap.options]` table."""
+    """The `[sisap.options]` table, under the interface's own `options`."""
+    link_address: BsmId | None = None
+    """The interface's MAC address."""
+    addresses: tuple[IPv4Address | IPv6Address, ...] = ()
+    """Its IP addresses."""
 
 
 class Backend(ABC):
     """One satellite interface's modem. Register it in the entry point group `lsrd.sisap`.
 
-    Methods run on the daemon's event loop and must not block it. Calls for different QIDs overlap.
+    Methods run on an event loop that is this interface's alone. Calls for different QIDs overlap.
     Calls for one QID do not, unless the earlier one timed out and was cancelled; the modem should
     still act on them in the order they were made. An exception fails that call alone.
+    """
+
+    carries_packets: ClassVar[bool] = False
+    """If set, the interface is a TAP: its packets go to `unitdata`, and come by `indicate`.
+
+    If not, they leave by the interface, and an LSP's have the priority `QID_PRIORITY` + QID.
     """
 
     def __init__(self, settings: BackendSettings, indicate: Callable[[Indication], None]) -> None:
@@ -48,7 +60,7 @@ class Backend(ABC):
         """Reach the modem and close what an earlier run left. On failure a new instance tries."""
 
     async def reconfigure(self, settings: BackendSettings) -> None:
-        """Take changed settings after a reload."""
+        """Take changed settings after a reload, or when the interface has new addresses."""
         self.settings = settings
 
     async def stop(self) -> None:  # noqa: B027
@@ -68,4 +80,9 @@ class Backend(ABC):
         """The terminal that has this next-hop address, or None."""
 
     async def counters(self) -> Counters:
+        """For a QID that is left out, lsrd counts what its engine sent toward it."""
         return Counters()
+
+    def unitdata(self, request: UnitdataRequest) -> None:
+        """Send a packet, or drop it: this must not wait."""
+        raise NotImplementedError("a backend that carries packets needs `unitdata`")

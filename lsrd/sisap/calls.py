@@ -20,6 +20,8 @@ from lsrd.sisap.primitives import (
 )
 from lsrd.wire.address import Address
 
+_FAILING_FOR = 60.0
+
 
 class ResolveRequest(Struct, frozen=True):
     address: Address
@@ -49,11 +51,19 @@ class CallBackend(Effect, frozen=True):
 
 
 class AbandonCall(Effect, frozen=True):
-    id: int
+    call: CallBackend
 
 
 class StopBackend(Effect, frozen=True):
     interface: str
+
+
+class Announce(Effect, frozen=True):
+    """A terminal has a new BSM_ID, which the host's own neighbour table should learn."""
+
+    interface: str
+    address: Address
+    bsm_id: BsmId
 
 
 class _Pending(NamedTuple):
@@ -72,6 +82,12 @@ class Calls:
         """By interface, primitive and cause."""
         self.latency: defaultdict[tuple[str, str], Histogram] = defaultdict(Histogram)
         """By interface and primitive."""
+        self._failed_at: dict[tuple[str, str], float] = {}
+
+    def failing(self, interface: str) -> list[str]:
+        """The primitives whose last call raised or went unanswered, and not long ago."""
+        since, failed_at = self._context.now - _FAILING_FOR, self._failed_at
+        return [p for p in PRIMITIVE_NAMES.values() if failed_at.get((interface, p), since) > since]
 
     def make(
         self, interface: str, request: Request, timeout: float, done: Callable[[Answer], None]
@@ -93,9 +109,13 @@ class Calls:
         cause = answer if isinstance(answer, Cause) else Cause.SUCCESS
         self.results[call.interface, primitive, cause.value] += 1
         self.latency[call.interface, primitive].observe(self._context.now - started)
+        if cause in (Cause.TIMEOUT, Cause.BACKEND_ERROR):
+            self._failed_at[call.interface, primitive] = self._context.now
+        else:
+            self._failed_at.pop((call.interface, primitive), None)
         done(answer)
         return True
 
     def _timed_out(self, call_id: int) -> None:
-        self._context.emit(AbandonCall(call_id))
+        self._context.emit(AbandonCall(self._pending[call_id].call))
         self.finish(call_id, Cause.TIMEOUT)

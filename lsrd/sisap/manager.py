@@ -1,36 +1,52 @@
 """The QID manager: one port for each satellite interface."""
 
 from collections import Counter
-from collections.abc import Callable
+from typing import Protocol
 
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
-from lsrd.mpls.fib import Egress
-from lsrd.mpls.rib import NextHop
 from lsrd.sisap.calls import Answer, CallBackend, Calls, QueueRequest, StopBackend
 from lsrd.sisap.port import Port
-from lsrd.sisap.primitives import CapacityChanged, Cause, Indication, ModemRestarted, QidLost
-from lsrd.sisap.queue import Kind, Queue
+from lsrd.sisap.primitives import (
+    AddressChanged,
+    CapacityChanged,
+    Cause,
+    Indication,
+    ModemRestarted,
+    QidLost,
+)
 from lsrd.sisap.settings import SisapSettings
 from lsrd.wire.address import Address
+from lsrd.wire.mpls import LAST_QID
 
-_LAST_QID = 2**20 - 1  # A QID has 24 bits; one for each label is enough.
 _INDICATION_NAMES = {
     CapacityChanged: "capacity_changed",
     QidLost: "qid_lost",
     ModemRestarted: "modem_restarted",
+    AddressChanged: "address_changed",
 }
 
 
+class Host(Protocol):
+    """What the manager needs from its router."""
+
+    def ports_changed(self) -> None: ...
+
+    def is_terminal(self, interface: str, address: Address) -> bool:
+        """Whether labelled packets are expected from it."""
+
+    def forwarded_octets(self, qid: int) -> int: ...
+
+
 class QidManager:
-    def __init__(
-        self, context: Context, settings: SisapSettings, on_ready: Callable[[], None]
-    ) -> None:
-        self._context = context
+    def __init__(self, context: Context, settings: SisapSettings, host: Host) -> None:
+        self.context = context
         self._settings = settings
-        self._on_ready = on_ready
-        self._qids = Pool(1, _LAST_QID)
-        self._wanted: set[str] = set()
+        self._host = host
+        self._wanted: dict[str, bool] = {}
+        self.is_terminal = host.is_terminal
+        self.forwarded_octets = host.forwarded_octets
+        self.qids = Pool(1, LAST_QID)
         self.calls = Calls(context)
         self.ports: dict[str, Port] = {}
         self.indications: Counter[tuple[str, str]] = Counter()
@@ -41,31 +57,34 @@ class QidManager:
         for port in self.ports.values():
             port.configure(settings)
 
-    def set_interfaces(self, names: set[str]) -> None:
-        """Run a port on each of these. One that is closing finishes before its heir starts."""
-        self._wanted = names
-        for name, port in self.ports.items():
-            if name not in names and not port.closing:
-                port.close()
-        for name in sorted(names - self.ports.keys()):
-            self.ports[name] = Port(
-                name, self._context, self._settings, self.calls, self._qids, self._port_changed
-            )
+    def set_interfaces(self, wanted: dict[str, bool]) -> None:
+        """Run a port on each of these. True marks one that carries only IP.
 
-    def is_ready(self, interface: str) -> bool:
+        A port that is closing finishes before its heir starts.
+        """
+        self._wanted = wanted
+        for name, port in self.ports.items():
+            if wanted.get(name) != port.ip_only and not port.closing:
+                port.close()
+        for name in sorted(wanted.keys() - self.ports.keys()):
+            self.ports[name] = Port(self, name, self._settings, wanted[name])
+
+    def class_qids(self) -> dict[str, dict[int, int]]:
+        """The static QIDs of the behaviour aggregates, by interface and PSC."""
+        return {
+            name: {psc: share.queue.qid for psc, share in port.policy.classes.items()}
+            for name, port in self.ports.items()
+            if not port.closing
+        }
+
+    def ready_port(self, interface: str) -> Port | None:
         port = self.ports.get(interface)
-        return port is not None and port.ready and not port.closing
+        return port if port and port.ready and not port.closing else None
 
     def identify(self, interface: str, address: Address) -> None:
         """Learn the BSM_ID of a neighbour that sends to us."""
-        if (port := self.ports.get(interface)) and address not in port.resolver.cache:
+        if port := self.ready_port(interface):
             port.resolver.resolve(address, lambda answer: None)
-
-    def add_queue(self, interface: str, hop: NextHop, kind: Kind, name: str) -> Queue | None:
-        """A queue toward `hop`, to be opened with `want`. None if there can be none now."""
-        if not self.is_ready(interface):
-            return None
-        return self.ports[interface].add(kind, name, Egress(hop))
 
     def answer(self, call: CallBackend, answer: Answer) -> None:
         in_time = self.calls.finish(call.id, answer)
@@ -80,10 +99,10 @@ class QidManager:
         if port := self.ports.get(interface):
             port.indication(indication)
 
-    def _port_changed(self, port: Port) -> None:
+    def port_changed(self, port: Port) -> None:
         if port.queues:
-            self._on_ready()
+            self._host.ports_changed()
         elif self.ports.get(port.name) is port:
             del self.ports[port.name]
-            self._context.emit(StopBackend(port.name))
+            self.context.emit(StopBackend(port.name))
             self.set_interfaces(self._wanted)

@@ -1,16 +1,22 @@
-"""One satellite interface: its queues, and the precedence of the signalling QID among them."""
+"""One satellite interface: its queues, and what its modem says of them."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.core.units import format_rate
 from lsrd.mpls.fib import Egress
-from lsrd.mpls.rib import NextHop
-from lsrd.sisap.calls import Answer, Calls, CountersRequest, Request
+from lsrd.sisap.calls import Announce, Answer, Calls, CountersRequest, Request
+from lsrd.sisap.gate import Gate
+from lsrd.sisap.ledger import Ledger
+from lsrd.sisap.meter import Meter
+from lsrd.sisap.policy import EVERY_TERMINAL, Policy
 from lsrd.sisap.primitives import (
     BROADCAST,
+    AddressChanged,
+    BsmId,
     CapacityChanged,
     Cause,
     Counters,
@@ -22,25 +28,34 @@ from lsrd.sisap.primitives import (
 from lsrd.sisap.queue import Holds, Kind, Queue
 from lsrd.sisap.resolver import Resolver
 from lsrd.sisap.settings import SisapSettings
+from lsrd.wire.address import Address, format_address, to_address
+from lsrd.wire.ipv4 import DSCP_AF11
+from lsrd.wire.mpls import LAST_QID
 
-_COUNTERS_PERIOD = 5.0
+_STATIC_QIDS = 512  # kept back from LSPs, for interfaces and classes that a reload may add
+
+
+class Host(Protocol):
+    """What a port needs from its manager."""
+
+    context: Context
+    calls: Calls
+    qids: Pool
+
+    def port_changed(self, port: "Port") -> None:
+        """`ready` or `outage` has changed, or the last queue is gone."""
+
+    def is_terminal(self, interface: str, address: Address) -> bool: ...
+    def forwarded_octets(self, qid: int) -> int: ...
 
 
 class Port:
-    def __init__(
-        self,
-        name: str,
-        context: Context,
-        settings: SisapSettings,
-        calls: Calls,
-        qids: Pool,
-        changed: Callable[["Port"], None],
-    ) -> None:
-        """`changed` is called when `ready` or `outage` changes, and when the last queue is gone."""
+    def __init__(self, host: Host, name: str, settings: SisapSettings, ip_only: bool) -> None:
+        self._host = host
         self.name = name
-        self.context = context
+        self.context = context = host.context
         self.settings = settings
-        self.resolver = Resolver(self.call)
+        self.ip_only = ip_only
         self.queues: dict[int, Queue] = {}
         self.ready = False
         """Whether signalling may start: its QID has opened. A later loss does not undo this."""
@@ -48,162 +63,152 @@ class Port:
         """The modem says that it cannot carry even signalling."""
         self.closing = False
         self.capacity_bps: int | None = None
+        """AllQidsAvaRate."""
         self.booked_bps = 0
-        self.counters = Counters()
-        self._calls = calls
-        self._qids = qids
-        self._changed = changed
-        self._waiting: dict[Queue, None] = {}
-        self._patience = Timer(context, self._stop_waiting)
-        self._poll = Timer(context, self.call, CountersRequest(), self._counted)
+        self._toward: dict[Address, dict[Queue, None]] = {}
+        self._poll = Timer(context, self._measure)
+        self.resolver = Resolver(self)
+        self.meter = Meter(context, host.forwarded_octets)
+        self.ledger = Ledger(context, lambda text: context.warn("sisap", f"{name}: {text}"))
         # Hellos are multicast, and this queue precedes every neighbour, so it has no one peer.
-        self.signalling = self._add_static(Kind.SIGNALLING)
+        signalling = self.add(Kind.SIGNALLING, "signalling", Egress(EVERY_TERMINAL, BROADCAST))
+        assert signalling
+        signalling.dscps = (DSCP_AF11,)
+        self.signalling = signalling
+        self._gate = Gate(context, signalling)
+        self.policy = Policy(self.ledger, self.add, ip_only)
         self.configure(settings)
-        self._add_static(Kind.IP).want(QidSpec())
 
     def configure(self, settings: SisapSettings) -> None:
-        new_lease = settings.lease != self.settings.lease
-        self.settings = settings
+        old, self.settings = self.settings, settings
+        if self.closing:
+            return
+        self._gate.timeout = settings.timeout
         rate, slack = int(settings.signalling_rate), float(settings.signalling_slack)
         self.signalling.want(QidSpec(rate_bps=rate, slack_s=slack))
-        if new_lease:
+        self.policy.configure(settings)
+        if settings.lease != old.lease:
             self.context.for_each(self.queues.values(), Queue.step)
+        if self._poll.running:
+            self._poll.hasten(self.context.now + settings.measure_period)
 
     def close(self) -> None:
         self.closing = True
         self._poll.cancel()
+        self.ledger.configure(0, {}, 0)
         for queue in list(self.queues.values()):
             queue.preempt()
 
     def add(self, kind: Kind, name: str, egress: Egress) -> Queue | None:
         """A new queue that wants nothing yet; None if every QID is taken."""
-        if (qid := self._qids.allocate()) is None:
+        pool = self._host.qids
+        qid = pool.allocate() if kind.static or pool.used < LAST_QID - _STATIC_QIDS else None
+        if qid is None:
             return None
-        self.queues[qid] = Queue(self, qid, kind, name, egress)
-        return self.queues[qid]
-
-    def _add_static(self, kind: Kind) -> Queue:
-        queue = self.add(kind, kind.value, Egress(NextHop(0, None), BROADCAST))
-        if queue is None:
-            raise RuntimeError(f"no QID is left for {self.name}")
+        queue = self.queues[qid] = Queue(self, qid, kind, name, egress)
+        if egress.hop.gateway is not None:
+            self._toward.setdefault(egress.hop.gateway, {})[queue] = None
         return queue
 
     def indication(self, indication: Indication) -> None:
         match indication:
             case CapacityChanged(capacity_bps=capacity) if capacity != self.capacity_bps:
-                self.context.info("sisap", f"{self.name}: capacity is {format_rate(capacity)}")
-                self.capacity_bps = capacity
-                self._shed()
+                text = f"{self.name}: capacity is {format_rate(capacity)}"
+                self.context.info("sisap", text)
+                self.capacity_bps = self._gate.capacity_bps = capacity
+                self.ledger.set_capacity(capacity)
+                self._gate.review()
             case QidLost(qid=qid) if qid in self.queues:
                 self.context.warn_rarely("sisap", "lost", f"{self.name}: the modem lost QID {qid}")
                 self.queues[qid].unsettle(Holds.NO)
             case ModemRestarted():
                 self.context.warn_rarely("sisap", "restart", f"{self.name}: the modem restarted")
-                self.resolver.cache.clear()
+                self.resolver.doubt_all()
                 for queue in list(self.queues.values()):  # Signalling is the first.
                     queue.unsettle(Holds.NO)
+            case AddressChanged(address=address):
+                self.resolver.doubt(to_address(address))
         self._review_outage()
 
     def carried_out_late(self, qid: int) -> None:
         """The modem acted on a call that we had given up on. Check the queue, or undo it."""
         if qid in self.queues:
             self.queues[qid].unsettle(Holds.MAYBE)
-        elif self._qids.claim(qid):
-            self.queues[qid] = Queue(self, qid, Kind.RSVP, "abandoned", Egress(NextHop(0, None)))
+        elif self._host.qids.claim(qid):
+            self.queues[qid] = Queue(self, qid, Kind.RSVP, "abandoned", Egress(EVERY_TERMINAL))
             self.queues[qid].holds = Holds.MAYBE
             self.queues[qid].release()
 
-    # What follows serves the queues.
+    # What follows serves the queues and the resolver.
 
     def call(self, request: Request, done: Callable[[Answer], None]) -> None:
-        self._calls.make(self.name, request, self.settings.timeout, done)
+        self._host.calls.make(self.name, request, self.settings.timeout, done)
 
     def must_wait(self, queue: Queue) -> bool:
-        """Signalling opens first and closes last. A queue told to wait is stepped again later."""
         if queue is self.signalling:
             return queue.released and len(self.queues) > 1
-        if queue.wanted is None or self.signalling.holds is Holds.YES:
-            return False
-        held = queue.granted if queue.holds is not Holds.NO else None
-        if held is not None and queue.wanted.rate_bps <= held.rate_bps:
-            return False
-        self._waiting[queue] = None
-        self._patience.hasten(self.context.now + self.settings.timeout)
-        return True
+        return self._gate.must_wait(queue)
+
+    def charge(self, change_bps: int) -> None:
+        self._gate.charged_bps += change_bps
+        if change_bps < 0:
+            self._gate.review()
 
     def confirmed(self, queue: Queue, cause: Cause) -> None:
-        if queue is self.signalling and not self.closing:
-            if queue.holds is Holds.YES:
-                self._signalling_opened()
-            if cause is Cause.NO_CAPACITY:
-                self._make_room()
-            self._review_outage()
-        self._shed()
+        if queue.granted and queue.qid not in self.meter.readings:
+            self.meter.opened(queue.qid)
+        if queue is not self.signalling or self.closing:
+            return
+        if queue.holds is Holds.YES:
+            self._gate.review()
+            if not self.ready:
+                self.ready = True
+                self._poll.start(0)
+                self.context.soon(self._host.port_changed, self)
+        making_room = self._gate.charged_bps - queue.charged_bps > self.ledger.committed_bps
+        if cause is Cause.NO_CAPACITY and not making_room:
+            self.ledger.give_way()
+        self._review_outage()
 
     def forget(self, queue: Queue) -> None:
-        self._waiting.pop(queue, None)
+        self._gate.forget(queue)
         if self.queues.get(queue.qid) is not queue:
             return
         del self.queues[queue.qid]
-        self._qids.free(queue.qid)
+        self._host.qids.free(queue.qid)
+        self.meter.readings.pop(queue.qid, None)
+        if (gateway := queue.egress.hop.gateway) is not None:
+            del self._toward[gateway][queue]
+            if not self._toward[gateway]:
+                del self._toward[gateway]
         if not self.queues:
-            self._patience.cancel()
-            self.context.soon(self._changed, self)
+            self.resolver.close()
+            self._gate.close()
+            self.context.soon(self._host.port_changed, self)
         elif len(self.queues) == 1 and self.signalling.released:
             self.signalling.step()
 
-    def _signalling_opened(self) -> None:
-        waiting, self._waiting = self._waiting, {}
-        self._patience.cancel()
-        self.context.for_each(waiting, Queue.step)
-        if not self.ready:
-            self.ready = True
-            self._poll.start(0)
-            self.context.soon(self._changed, self)
+    def uses(self, address: Address) -> bool:
+        return address in self._toward or self._host.is_terminal(self.name, address)
+
+    def moved(self, address: Address, old: BsmId, new: BsmId) -> None:
+        text = f"{self.name}: {format_address(address)} has moved from BSM_ID {old} to {new}"
+        self.context.warn_rarely("sisap", "moved", text)
+        self.context.emit(Announce(self.name, address, new))
+        self.context.for_each(self._toward.get(address, ()), Queue.readdress)
 
     def _review_outage(self) -> None:
         faded = self.capacity_bps is not None and self.capacity_bps < self.settings.signalling_rate
         lost = self.ready and not self.signalling.egress.open
         if self.outage != (faded or lost):
             self.outage = faded or lost
-            self.context.soon(self._changed, self)
+            self.context.soon(self._host.port_changed, self)
 
-    def _stop_waiting(self) -> None:
-        """Owners must not wait for ever on a modem that will not even carry signalling."""
-        for queue in [queue for queue in self._waiting if queue.owner]:
-            self._waiting.pop(queue, None)
-            queue.refuse(Cause.TIMEOUT)
+    def _measure(self) -> None:
+        self.call(CountersRequest(), self._measured)
 
-    def _overbooked(self) -> bool:
-        return self.capacity_bps is not None and self.booked_bps > self.capacity_bps
-
-    def _shed(self) -> None:
-        if self._overbooked():
-            for queue in self._weakest_first():
-                if self._overbooked():
-                    self._preempt(queue)
-
-    def _make_room(self) -> None:
-        """Signalling was refused: one reservation gives way before it asks again."""
-        for queue in self._weakest_first():
-            if queue.holds is not Holds.NO:
-                self._preempt(queue)
-                return
-
-    def _preempt(self, queue: Queue) -> None:
-        self.context.warn("sisap", f"{self.name}: no capacity for QID {queue.qid} ({queue.name})")
-        queue.preempt()
-
-    def _weakest_first(self) -> list[Queue]:
-        """The reservations that take capacity: by holding priority, then the largest first."""
-        ranks = {
-            queue: (queue.hold_priority, queue.granted.rate_bps)
-            for queue in self.queues.values()
-            if queue.owner and queue.granted and queue.granted.rate_bps
-        }
-        return sorted(ranks, key=ranks.__getitem__, reverse=True)
-
-    def _counted(self, answer: Answer) -> None:
-        self.counters = answer if isinstance(answer, Counters) else Counters()
+    def _measured(self, answer: Answer) -> None:
+        if isinstance(answer, Counters):
+            self.meter.record(self.queues, answer)
         if not self.closing:
-            self._poll.start(_COUNTERS_PERIOD)
+            self._poll.start(self.settings.measure_period)

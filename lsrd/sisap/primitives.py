@@ -4,9 +4,11 @@ TS 102 856-2 names the primitives and their parameters; the fields and causes ar
 record takes keywords only, so that fields can be added without breaking a backend.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from ipaddress import IPv4Address, IPv6Address
 from typing import Self
 
 
@@ -46,9 +48,11 @@ class _QueueRequest:
     qid: int
     """24 bits, chosen by lsrd."""
     ip_queue_label: str
-    """The kind of traffic: "signalling", "ip", "ldp" or "rsvp"."""
+    """The kind of traffic: "signalling", "ip", "ldp", "rsvp", or a PSC such as "ef" or "af1"."""
     dscp: int | None = None
-    """If set, plain IP packets with this DSCP belong in the queue."""
+    """The first of `dscps`, if there is one."""
+    dscps: tuple[int, ...] = ()
+    """Plain IP packets with these belong in the queue; in "signalling", only LDP's and RSVP's."""
     qidspec: QidSpec
     destination: BsmId
     lease_s: int
@@ -101,6 +105,11 @@ def _require_counts(*values: object) -> None:
             raise ValueError(f"expected a whole number from 0 to 2**64 - 1, not {value!r}")
 
 
+def _require_delay(seconds: float | None) -> None:
+    if seconds is not None and not 0 <= seconds < math.inf:
+        raise ValueError(f"expected a delay in seconds, not {seconds!r}")
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CapacityChanged:
     """The rate that all of this terminal's queues may reserve together."""
@@ -126,7 +135,40 @@ class ModemRestarted:
     """The modem holds no queue any more."""
 
 
-Indication = CapacityChanged | QidLost | ModemRestarted
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AddressChanged:
+    """What `resolve` answered for this address may no longer hold."""
+
+    address: IPv4Address | IPv6Address
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.address, IPv4Address | IPv6Address):
+            raise ValueError(f"expected an IP address, not {self.address!r}")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class _Unitdata:
+    destination: BsmId
+    source: BsmId
+    sdu_type: int
+    """An EtherType."""
+    sdu: bytes
+    """A whole IP packet, with any labels."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class UnitdataRequest(_Unitdata):
+    """SI-U-UNITDATA-req (TS 102 856-2, table A.1)."""
+
+    qid: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class UnitdataIndication(_Unitdata):
+    """SI-U-UNITDATA-ind (table A.2)."""
+
+
+Indication = CapacityChanged | QidLost | ModemRestarted | AddressChanged | UnitdataIndication
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -137,15 +179,21 @@ class QidCounters:
     """QidOctetsCounter."""
     queued_octets: int = 0
     """QidQOctetsLen."""
+    trans_delay_s: float | None = None
+    """How long a bit takes to reach the far terminal, queuing aside."""
 
     def __post_init__(self) -> None:
         _require_counts(self.sent_octets, self.queued_octets)
+        _require_delay(self.trans_delay_s)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Counters:
     qids: Mapping[int, QidCounters] = field(default_factory=dict)
+    trans_delay_s: float | None = None
+    """For a modem that has one delay for all its queues."""
 
     def __post_init__(self) -> None:
+        _require_delay(self.trans_delay_s)
         if not all(isinstance(value, QidCounters) for value in self.qids.values()):
             raise ValueError("qids must map each QID to its QidCounters")

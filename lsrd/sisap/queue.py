@@ -35,26 +35,26 @@ from lsrd.sisap.primitives import (
 )
 from lsrd.sisap.resolver import Resolver
 from lsrd.sisap.settings import SisapSettings
-from lsrd.wire.ipv4 import DSCP_AF11
 
 _DOUBTFUL = (Cause.TIMEOUT, Cause.BACKEND_ERROR, Cause.QID_IN_USE)
 
 
 class Kind(StrEnum):
-    """A queue's traffic. The value is its IP_queue_label."""
+    """A queue's traffic. The value is its IP_queue_label, unless it serves one PSC."""
 
     SIGNALLING = "signalling"
     IP = "ip"
     LDP = "ldp"
     RSVP = "rsvp"
+    CLASS = "class"
 
     @property
     def static(self) -> bool:
-        return self in (Kind.SIGNALLING, Kind.IP)
+        return self in (Kind.SIGNALLING, Kind.IP, Kind.CLASS)
 
     @property
     def role(self) -> str:
-        return self.value if self.static else "lsp"
+        return self.value if self in (Kind.SIGNALLING, Kind.IP) else "lsp"
 
 
 class Holds(Enum):
@@ -64,13 +64,14 @@ class Holds(Enum):
 
 
 class Owner(Protocol):
-    """Who hears what becomes of a reservation. A queue without one retries for ever instead."""
+    """Who hears what becomes of a reservation. A queue without one retries for ever, as a
+    static one does."""
 
     def queue_answered(self) -> None:
         """The modem has answered: `assured_bps` may have changed."""
 
-    def queue_refused(self, spec: QidSpec | None, cause: Cause) -> None:
-        """What was granted before stays, unless the queue is now `released`."""
+    def queue_refused(self, cause: Cause) -> None:
+        """What was granted before stays, unless the queue is now `released`. It asks again."""
 
     def queue_preempted(self) -> None: ...
 
@@ -86,15 +87,16 @@ class Host(Protocol):
 
     def call(self, request: Request, done: Callable[[Answer], None]) -> None: ...
     def must_wait(self, queue: "Queue") -> bool: ...
+    def charge(self, change_bps: int) -> None: ...
     def confirmed(self, queue: "Queue", cause: Cause) -> None: ...
     def forget(self, queue: "Queue") -> None: ...
 
 
 class Queue:
     __slots__ = (
-        "_asked", "_backoff", "_busy", "_expires", "_overtaken", "_port", "_renew_at", "_timer",
-        "egress", "granted", "hold_priority", "holds", "kind", "lease_s", "name", "owner", "qid",
-        "released", "wanted",
+        "_asked", "_backoff", "_busy", "_expires", "_gathered_at", "_overtaken", "_port",
+        "_renew_at", "_timer", "charged_bps", "dscps", "egress", "granted", "holds", "kind",
+        "label", "lease_s", "name", "owner", "qid", "released", "wanted",
     )  # fmt: skip
 
     def __init__(self, port: Host, qid: int, kind: Kind, name: str, egress: Egress) -> None:
@@ -105,7 +107,10 @@ class Queue:
         self.egress = egress
         egress.qid = qid
         self.owner: Owner | None = None
-        self.hold_priority = 0
+        self.label = kind.value
+        self.dscps: tuple[int, ...] = ()
+        self.charged_bps = 0
+        """The most that the modem can be holding for it."""
         self.wanted: QidSpec | None = None
         self.granted: QidSpec | None = None
         self.released = False
@@ -115,20 +120,29 @@ class Queue:
         self._asked: QidSpec | None = None
         self._overtaken = False  # The modem's state changed while a call was under way.
         self._renew_at = self._expires = math.inf
+        self._gathered_at: float | None = None
         self._backoff = Backoff(0.5, 10)
         self._timer = Timer(port.context, self.step)
 
     @property
-    def assured_bps(self) -> int | None:
+    def assured_bps(self) -> int:
         """The rate to rely on: what is granted, unless a call under way asks for less."""
         if self.granted is None:
-            return None
+            return 0
         return min(self.granted.rate_bps, (self._asked or self.granted).rate_bps)
 
-    def want(self, spec: QidSpec) -> None:
+    def want(self, spec: QidSpec, within: float = 0) -> None:
+        """With `within`, the call waits that long for further changes."""
         if spec != self.wanted and not self.released:
             self.wanted = spec
+            if self._gathered_at is None and within:
+                self._gathered_at = self._port.context.now + within
             self.step()
+
+    def readdress(self) -> None:
+        """Its terminal has a new BSM_ID."""
+        if self.holds is not Holds.NO or self._busy:
+            self.unsettle(Holds.MAYBE)
 
     def release(self) -> None:
         """Close the queue for good. Its owner hears no more."""
@@ -162,9 +176,13 @@ class Queue:
                 self._busy = True
                 port.call(QueueCloseRequest(qid=self.qid), self._closed)
         elif self._settled():
+            self._gathered_at = None
             if self.lease_s:
                 self._timer.start_at(self._renew_at)
+        elif self._gathered_at is not None and port.context.now < self._gathered_at:
+            self._timer.start_at(self._gathered_at)
         elif not port.must_wait(self):
+            self._gathered_at = None
             self._ask(self.wanted)
 
     def _settled(self) -> bool:
@@ -178,21 +196,23 @@ class Queue:
         port, egress = self._port, self.egress
         self._busy = True
         if egress.hop.gateway is not None:
-            egress.bsm_id = port.resolver.cache.get(egress.hop.gateway)
-            if egress.bsm_id is None:
+            if egress.hop.gateway not in port.resolver.cache:
                 port.resolver.resolve(egress.hop.gateway, self._resolved)
                 return
+            egress.bsm_id = port.resolver.cache[egress.hop.gateway]
         assert egress.bsm_id is not None
         request = (QueueOpenRequest if self.holds is Holds.NO else QueueModifyRequest)(
             qid=self.qid,
-            ip_queue_label=self.kind.value,
-            dscp=DSCP_AF11 if self.kind is Kind.SIGNALLING else None,
+            ip_queue_label=self.label,
+            dscp=self.dscps[0] if self.dscps else None,
+            dscps=self.dscps,
             qidspec=spec,
             destination=BsmId(egress.bsm_id),
             lease_s=self._wanted_lease(),
         )
-        self._asked = spec
-        port.call(request, partial(self._confirmed, request, port.context.now))
+        self._asked, before = spec, self.charged_bps
+        self._set_charged(max(before, spec.rate_bps))
+        port.call(request, partial(self._confirmed, request, port.context.now, before))
 
     def _resolved(self, answer: Answer) -> None:
         self._busy = self._overtaken = False
@@ -205,7 +225,11 @@ class Queue:
             self.step()
 
     def _confirmed(
-        self, request: QueueOpenRequest | QueueModifyRequest, sent: float, cause: Answer
+        self,
+        request: QueueOpenRequest | QueueModifyRequest,
+        sent: float,
+        charged_before: int,
+        cause: Answer,
     ) -> None:
         assert isinstance(cause, Cause)
         overtaken, self._busy, self._overtaken = self._overtaken, False, False
@@ -215,6 +239,7 @@ class Queue:
         if overtaken:
             # The answer may be from before the loss or from after it.
             self._set_holds(Holds.MAYBE)
+            self._set_charged(max(self.charged_bps, request.qidspec.rate_bps))
             self.step()
         elif cause is Cause.SUCCESS:
             self._succeeded(request.qidspec, request.lease_s, sent)
@@ -223,13 +248,16 @@ class Queue:
         else:
             if cause in _DOUBTFUL:
                 self._set_holds(Holds.MAYBE)
-            elif cause is Cause.UNKNOWN_DESTINATION and self.egress.hop.gateway is not None:
-                self._port.resolver.cache.pop(self.egress.hop.gateway, None)
+            else:
+                self._set_charged(charged_before)
+            if cause is Cause.UNKNOWN_DESTINATION and self.egress.hop.gateway is not None:
+                self._port.resolver.doubt(self.egress.hop.gateway)
             self._failed(request.qidspec, cause)
         self._port.confirmed(self, cause)
 
     def _succeeded(self, spec: QidSpec, lease_s: int, sent: float) -> None:
         self._set_holds(Holds.YES)
+        self._set_charged(spec.rate_bps)
         self._backoff.reset()
         self.lease_s = lease_s
         # The modem started the lease at some time after we asked, so count from the asking.
@@ -243,15 +271,11 @@ class Queue:
     def _failed(self, spec: QidSpec | None, cause: Cause) -> None:
         if self.released or spec != self.wanted:
             self.step()
-        elif self.owner is None or (cause in _DOUBTFUL and self._shrinking()):
-            self._timer.start(self._backoff.next())
-        elif self.granted is not None and spec != self.granted:
-            self._tell(lambda owner: owner.queue_refused(spec, cause))
-            self.want(self.granted)
-        elif self.granted is None or self.holds is Holds.NO or self._lapsed():
-            self._tell(lambda owner: owner.queue_refused(spec, cause))
+            return
+        self._tell(lambda owner: owner.queue_refused(cause))
+        if self._is_gone(spec) and self.owner and not self.kind.static:
             self._give_up()
-        else:  # A renewal, with some of the lease left in which to try again.
+        else:  # The owner will want less, or the modem think better of it.
             self._timer.start(self._backoff.next())
 
     def _closed(self, cause: Answer) -> None:
@@ -270,20 +294,22 @@ class Queue:
         self._set_granted(None)
         self.step()
 
-    def _shrinking(self) -> bool:
-        """The owner already makes do with less, and will not ask again."""
-        wanted, granted = self.wanted, self.granted
-        return (
-            bool(wanted and granted and wanted.rate_bps < granted.rate_bps) and not self._lapsed()
-        )
-
-    def _lapsed(self) -> bool:
-        return self._port.context.now >= self._expires
+    def _is_gone(self, refused: QidSpec | None) -> bool:
+        """It never opened, its lease has run out, or what it had cannot be opened again."""
+        if self.granted is None or refused is None or self._port.context.now >= self._expires:
+            return True
+        return self.holds is Holds.NO and refused.rate_bps <= self.granted.rate_bps
 
     def _set_holds(self, holds: Holds) -> None:
         self.holds = holds
         if holds is not Holds.MAYBE:
             self.egress.open = holds is Holds.YES
+        if holds is Holds.NO:
+            self._set_charged(0)
+
+    def _set_charged(self, rate_bps: int) -> None:
+        self._port.charge(rate_bps - self.charged_bps)
+        self.charged_bps = rate_bps
 
     def _set_granted(self, spec: QidSpec | None) -> None:
         self._port.booked_bps -= self.granted.rate_bps if self.granted else 0

@@ -7,13 +7,17 @@ ETHERTYPE_MPLS = 0x8847
 
 ENTRY_SIZE = 4
 LABEL_SHIFT = 12
-TC_MASK = 0x7 << 9
+TC_SHIFT = 9
+TC_MASK = 0x7 << TC_SHIFT
 BOTTOM = 1 << 8
 
-
-def traffic_class(tos: int) -> int:
-    """The TC field for an IP header's second octet: the top three bits of its DSCP."""
-    return tos >> 5 << 9
+# How an engine tells a backend which queue a packet is for.
+QID_PRIORITY = 0x4C53_0000
+"""A packet's `skb->priority` is this plus its QID, which tc reads as the class 4c53:QID."""
+QID_SOURCE = b"\x02QID"
+"""On a TAP, which hides the priority, its source address is this and then its QID."""
+LAST_QID = 0xFFF0
+"""A QID has 24 bits, but a tc class has 16, and a backend needs a few classes of its own."""
 
 
 def encode_stack(labels: Sequence[int], tc: int, ttl: int, bottom: int = BOTTOM) -> bytes:

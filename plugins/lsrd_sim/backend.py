@@ -11,7 +11,6 @@ from lsrd.sisap import (
     BsmId,
     CapacityChanged,
     Counters,
-    QidCounters,
     QidLost,
     QueueCloseRequest,
     QueueConfirm,
@@ -20,25 +19,21 @@ from lsrd.sisap import (
     parse_duration,
 )
 from lsrd_sim.books import Books, bsm_id_of
+from lsrd_sim.options import read, require_known, trans_delay
 
-_DEFAULT_DELAY = "20ms"
 _LEASE_CHECK_PERIOD = 0.5
 
 
 def _delay(options: Mapping[str, object]) -> float:
-    return parse_duration(options.get("delay", _DEFAULT_DELAY))
+    return read(options, "delay", parse_duration, "20ms")
 
 
 class SimBackend(Backend):
     @classmethod
     def check(cls, options: Mapping[str, object]) -> None:
-        for key in options:
-            if key != "delay":
-                raise ValueError(f'{key}: unknown key; the one option of sim is "delay"')
-        try:
-            _delay(options)
-        except ValueError as error:
-            raise ValueError(f"delay: {error}") from None
+        require_known(options, "sim", ["delay", "trans_delay"])
+        _delay(options)
+        trans_delay(options)
 
     async def start(self) -> None:
         self.books = Books(self.settings.capacity_bps)
@@ -68,8 +63,8 @@ class SimBackend(Backend):
         return bsm_id_of(address)
 
     async def counters(self) -> Counters:
-        # No packet passes through this modem, so its queues have sent nothing and hold nothing.
-        return Counters(qids=dict.fromkeys(self.books.queues, QidCounters()))
+        # No packet passes through this modem, so it leaves the counting to lsrd's engine.
+        return Counters(trans_delay_s=trans_delay(self.settings.options))
 
     async def _allocate(self) -> float:
         """Wait as long as the network control centre would take; give the time after."""

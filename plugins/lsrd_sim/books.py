@@ -1,4 +1,4 @@
-"""The simulated modem's books: capacity, admission and leases. Time is passed in."""
+"""A modem's books: capacity, admission and leases. Time is passed in."""
 
 import math
 from ipaddress import IPv4Address, IPv6Address
@@ -19,6 +19,11 @@ class Books:
         self.capacity_bps = capacity_bps
         self.booked_bps = 0
         self.queues: dict[int, Entry] = {}
+
+    def apply(self, request: QueueOpenRequest | QueueModifyRequest, now: float) -> Cause:
+        if isinstance(request, QueueOpenRequest):
+            return self.open(request, now)
+        return self.modify(request, now)
 
     def open(self, request: QueueOpenRequest, now: float) -> Cause:
         if request.qid in self.queues:

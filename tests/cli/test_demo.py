@@ -20,6 +20,9 @@ pytestmark = pytest.mark.lab
 ROOT = Path(__file__).parents[2]
 STORY = ["signalling", "operational", "swap", "2Mbit/s", "6Mbit/s", "admission control"]
 STORY += [
+    "Rain fades",
+    "flow was preempted",
+    "is back",
     "ping !{5}",
     "is cut",
     "!{5}\n",

@@ -6,7 +6,7 @@ import pytest
 from lsrd.daemon.config import ConfigError
 from lsrd.daemon.config_file import load_config, parse_config
 from tests.support.commands import lsrd, only_line
-from tests.support.config import interface, table, tunnel
+from tests.support.config import aggregate, interface, table, tunnel
 from tests.support.trio import install_backend
 
 ID = 'router_id = "198.19.0.1"\n'
@@ -132,3 +132,21 @@ def test_without_a_daemon_the_client_says_so(tmp_path):
     result = lsrd("show", "qids", "--socket", tmp_path / "none.sock")
     assert result.returncode == 1
     assert "no daemon is listening" in only_line(result.stderr)
+
+
+@pytest.mark.parametrize(
+    ("values", "error"),
+    [
+        ({"name": "ef", "rate": "1M"}, "slack: ef needs one"),
+        ({"name": "ef", "slack": "9ms"}, "rate: ef needs one"),
+        ({"name": "af1"}, "rate: af1 needs one"),
+        ({"name": "CS5", "rate": 0}, "rate: cs5 needs one"),
+        ({"name": "af1", "rate": "1M", "bucket": 9}, "bucket: only ef"),
+        ({"name": "be", "token_rate": "1M"}, "token_rate: only ef"),
+        ({"name": "af11", "rate": "1M"}, 'name: "af11" is not a class; did you mean "af1"'),
+    ],
+)
+def test_table_1_is_enforced(values, error):
+    good = aggregate("be") + aggregate("cs6", rate="1M", slack="1s")
+    with pytest.raises(ValueError, match=rf"^sisap.class\[2\].{error}"):
+        parse_config('router_id = "198.19.0.1"\n' + interface("sat0") + good + aggregate(**values))

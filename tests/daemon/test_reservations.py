@@ -36,7 +36,6 @@ def test_open_modify_refuse_and_close(trio):
     assert [rate(entry) for entry in trio.seen(primitive="modify", qid=qid)] == [6_000_000]
 
     trio.signal(tunnel(bandwidth="6Mbit/s"), tunnel("bulk", bandwidth="5Mbit/s"))
-    assert rate(trio.expect_seen(primitive="open", cause="no_capacity")) == 5_000_000
     error = wait_for(lambda: trio.head.show("lsps", name="bulk")[0]["error"], "the PathErr")
     assert error.startswith("admission control failure")
 
@@ -77,9 +76,9 @@ def test_leases_are_renewed_and_a_reload_is_a_fade(trio):
     wait_for(lambda: len(trio.seen(primitive="modify", qid=qid, cause="success")) >= 3, "renewals")
     assert len(trio.seen(primitive="open", ip_queue_label="rsvp")) == 1
 
-    trio.terminal.reload(trio.terminal_tables(capacity="1Mbit/s"))
+    trio.terminal.reload(trio.terminal_tables(capacity="1Mbit/s", recovery="500ms"))
     trio.head.expect_none("lsps", state="up")
-    trio.terminal.reload(trio.terminal_tables())
+    trio.terminal.reload(trio.terminal_tables(recovery="500ms"))
     trio.head.expect("lsps", state="up")
 
 
@@ -110,6 +109,18 @@ def test_a_faulty_backend_fails_its_calls_and_nothing_else(trio):
     assert "\n2026-01-01 forged" not in trio.terminal.log.read_text()
 
 
+def test_a_backend_that_blocks_degrades_its_interface_alone(trio):
+    trio.terminal.expect("qids", owner="ldp")
+    trio.terminal.reload(trio.terminal_tables("block", timeout="300ms"))
+    trio.signal(tunnel(), tunnel("near", "198.19.0.2"))
+    trio.head.expect("lsps", name="video", error="traffic control system error, at 198.19.0.2")
+    trio.head.expect("lsps", name="near", state="up")
+    assert trio.terminal.show("interfaces", name="sat0")[0]["backend"].startswith("failing: open")
+    assert metric(trio.terminal, "lsrd_sisap_backend_up") == 0
+    assert len(trio.terminal.show("neighbors", state="operational")) == 2
+    assert trio.terminal.stop() == 0
+
+
 def test_a_modem_that_is_missing_at_start_is_waited_for(lab):
     trio = Trio(lab)
     unplugged = trio.journal.with_name("unplugged")
@@ -125,7 +136,6 @@ def test_a_modem_that_is_missing_at_start_is_waited_for(lab):
 def test_the_metrics_pass_promtool_and_tell_the_truth(trio):
     trio.signal(tunnel('say "hi" \\ [b]'), tunnel("big", bandwidth="20M"))
     trio.head.expect("lsps", state="up")
-    trio.expect_seen(cause="no_capacity")
     trio.terminal.expect("neighbors", lsr_id="198.19.0.3", state="operational")
     for router in trio.routers:
         check = ["promtool", "check", "metrics"]
@@ -137,7 +147,7 @@ def test_the_metrics_pass_promtool_and_tell_the_truth(trio):
         assert metric(terminal, "lsrd_qid_rate_bps", **labels) == row["rate_bps"]
         assert metric(terminal, "lsrd_qid_lease_seconds", **labels) == row["lease_s"]
     assert metric(terminal, "lsrd_sisap_reserved_bps") == 2_064_000
-    assert metric(terminal, "lsrd_sisap_primitives_total", primitive="open", result="no_capacity")
+    assert metric(terminal, "lsrd_sisap_primitives_total", primitive="open", result="success")
     assert metric(terminal, "lsrd_sisap_primitive_duration_seconds_sum", primitive="open") > 0.05
     assert metric(terminal, "lsrd_ldp_neighbor_up", lsr_id="198.19.0.3") == 1
     assert metric(terminal, "lsrd_rsvp_lsps", role="transit", state="up") == 1

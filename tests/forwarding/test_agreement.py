@@ -9,28 +9,30 @@ from hypothesis import strategies as st
 from lsrd.core.context import Context
 from lsrd.forwarding.ebpf import Ebpf
 from lsrd.forwarding.hairpin import FAR, NEAR
-from lsrd.forwarding.model import Accelerator, Outcome
+from lsrd.forwarding.model import Accelerator, Framing, Outcome
 from lsrd.forwarding.reconciler import Reconciler
 from lsrd.forwarding.switch import Switch
 from lsrd.forwarding.tables import Tables
+from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe, Selector
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
 from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire.address import covers, prefix_length, to_address, to_prefix
 from lsrd.wire.ipv4 import Datagram
-from lsrd.wire.mpls import encode_stack
+from lsrd.wire.mpls import QID_SOURCE, encode_stack
 
 LINK = 1  # A trial run of a program takes place on the loopback.
 OWN, PEER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 HOPS = [NextHop(LINK, to_address(f"198.18.1.{host}")) for host in (2, 3)]
 PREFIXES = [to_prefix(p) for p in ("0.0.0.0/0", "192.0.2.0/24", "192.0.2.0/25", "192.0.2.1/32")]
 PASSED_ON, DROPPED = 0, 2
+TREATMENTS = [Treatment(), Treatment(tcs=bytes([1] * 40 + [5] * 24), qids=(0, 0, 0, 0, 0, 8, 0, 0))]
 
 
 class Bench:
     """Tables whose only neighbour that answers is the first of HOPS."""
 
-    def __init__(self, accelerator):
+    def __init__(self, accelerator, framing=Framing.ETHERNET):
         self.context = Context(0, Random(0))
         self.fib, self.rib, self.sent, self.routes = Fib(), Rib(self.context), [], {}
         own = InterfaceAddress(to_address("198.18.1.1"), to_prefix("198.18.1.0/24"))
@@ -39,6 +41,7 @@ class Bench:
         self.switch = Switch(self.tables, self, lambda: 0)
         reconciler = Reconciler(self.context, self.fib, self.tables, self)
         reconciler.start()
+        reconciler.interfaces_changed({LINK: framing})
         self.rib.on_prefix = reconciler.prefix_changed
 
     def watch(self, hop):
@@ -56,8 +59,9 @@ class Bench:
     def commit(self):
         return []
 
-    def transmit(self, adjacency, ethertype, packet):
-        self.sent.append((adjacency.mac, ethertype.to_bytes(2) + packet))
+    def transmit(self, adjacency, ethertype, packet, qid):
+        source = QID_SOURCE + qid.to_bytes(2) if qid and adjacency.tagged else OWN
+        self.sent.append((adjacency.mac + source, ethertype.to_bytes(2) + packet))
         return True
 
     def route(self, packet, steer):
@@ -84,7 +88,8 @@ class Bench:
 
 def nhlfes(out_labels, fallbacks, inner):
     egresses = st.builds(Egress, st.sampled_from([HOPS[0], *HOPS]), qid=st.sampled_from([None, 7]))
-    return st.builds(Nhlfe, st.just("lsp"), st.sampled_from(out_labels), egresses, fallbacks, inner)
+    parts = (st.sampled_from(out_labels), egresses, fallbacks, inner, st.sampled_from(TREATMENTS))
+    return st.builds(Nhlfe, st.just("lsp"), *parts)
 
 
 FALLBACKS = st.none() | st.builds(Fallback, st.sampled_from([None, *HOPS]), st.booleans())
@@ -124,12 +129,12 @@ def frames(random):
 
 @pytest.mark.lab
 @settings(max_examples=settings().max_examples // 4)
-@given(CHANGES, st.integers())
-def test_both_engines_do_the_same_with_any_packet(changes, seed):
+@given(CHANGES, st.integers(), st.sampled_from([*Framing, Framing.TAGGED]))
+def test_both_engines_do_the_same_with_any_packet(changes, seed, framing):
     ebpf = Ebpf(64, pytest.fail)
     try:
         ebpf.connect(8, 9)
-        fast, slow = Bench(ebpf), Bench(Accelerator())
+        fast, slow = Bench(ebpf, framing), Bench(Accelerator(), framing)
         for bench in (fast, slow):
             bench.apply(changes)
         for program, frame in frames(Random(seed)):
@@ -142,7 +147,7 @@ def test_both_engines_do_the_same_with_any_packet(changes, seed):
             elif verdict == PASSED_ON:  # Python needs the hairpin to reach the same place.
                 fast.sent.append((FAR.mac, after[12:]))
             elif verdict != DROPPED:
-                fast.sent.append((after[:6], after[12:]))
+                fast.sent.append((after[: 6 if after[:6] == NEAR.mac else 12], after[12:]))
             for bench in (fast, slow) if passed_up else (slow,):
                 bench.switch.satellites = {LINK} if program == "from_satellite" else set()
                 if steered:
@@ -159,7 +164,7 @@ def counts(tables):
     labels = [tables.count_label(t, label) for t in (None, HOPS[0]) for label in (16, 17)]
     selectors = [Selector(source, dscp) for source in PREFIXES for dscp in (None, 46)]
     fecs = [tables.count_fec(prefix, selector) for prefix in PREFIXES for selector in selectors]
-    return labels, fecs, tables.count_queue(7), tables.count_outcomes()
+    return labels, fecs, tables.count_queue(7), tables.count_queue(8), tables.count_outcomes()
 
 
 def expected_nhlfe(bench, packet):
@@ -201,7 +206,8 @@ def test_after_any_history_a_packet_meets_the_fec_that_the_fib_gives_it(changes,
         unresolved = bench.tables.outcomes[Outcome.UNRESOLVED]
         bench.switch.steered(packet.encode())
         if bench.tables.outcomes[Outcome.UNRESOLVED] == unresolved:
-            assert bench.sent[0][1][2:-20] == encode_stack(labels, packet.dscp >> 3 << 9, 9)
+            tc = wanted.treatment.tcs[packet.dscp] if wanted else 0
+            assert bench.sent[0][1][2:-20] == encode_stack(labels, tc << 9, 9)
 
 
 @given(CHANGES)

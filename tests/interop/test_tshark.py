@@ -2,7 +2,7 @@
 
 from lsrd.lab.lab import wait_for
 from tests.support.captures import Tap, tshark
-from tests.support.config import interface, table, tunnel
+from tests.support.config import interface, ldp_diffserv, table, tunnel
 from tests.support.trio import Trio, metric
 
 WARNING = 0x600000
@@ -25,12 +25,17 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
     terminal.node.ip("address del 198.19.1.1/32 dev lo")
     hub.expect_none("bindings", prefix="198.19.1.1/32")
 
-    trio.signal(tunnel("odd-sized name"), tunnel("big", bandwidth="20M", style="ff"))
-    head.expect("lsps", state="up")
+    kinds = [{"service": "guaranteed"}, {"diffserv": "af2"}, {"diffserv": {"0": "be", "3": "ef"}}]
+    others = [tunnel(f"t{n}", bandwidth="1M", style="ff", **kind) for n, kind in enumerate(kinds)]
+    trio.signal(tunnel("odd-sized name"), *others)
+    wait_for(lambda: len(head.show("lsps", state="up")) == 4, "the tunnels")
+    trio.signal(tunnel("odd-sized name", bandwidth="20M"), *others)
     wait_for(lambda: metric(hub, "lsrd_messages_total", type="resv_err"), "a ResvErr")
     hub.reload(
         table("rsvp")
         + interface("sat0")
+        + ldp_diffserv(["198.19.0.3/32"], "af2")
+        + ldp_diffserv(["198.18.2.0/24"], {"3": "ef"})
         + tunnel(to="198.19.0.1", path=["198.18.2.1", "198.18.9.9"])
     )
     wait_for(lambda: hub.show("lsps", role="head")[0]["error"], "a PathErr")
@@ -55,6 +60,13 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
 
     fields = ("rsvp.session_attribute.name", "rsvp.tspec.token_bucket_rate", "ip.opt.ra")
     assert ["odd-sized name", "250000", "0"] in tshark(files["sat0"], "rsvp.path", *fields)
+    fields = ("rsvp.diffserv.map.exp", "rsvp.diffserv.phbid.dscp", "rsvp.diffserv.phbid.bit14")
+    rows = tshark(files["sat0"], "rsvp.diffserv", *fields)
+    assert set(map(tuple, rows)) == {("", "18", "1"), ("0,3", "0,46", "0,0")}
+    fields = ("rsvp.flowspec.rate", "rsvp.flowspec.slack_term")
+    assert ["125000", "100000"] in tshark(files["sat0"], "rsvp.resv", *fields)
+    rows = tshark(files["sat0"], "ldp.msg.tlv.diffserv.type", "ldp.msg.tlv.diffserv.phbid.dscp")
+    assert {dscp for (row,) in rows for dscp in row.split(",")} == {"18", "46"}
     fields = ("ldp.msg.tlv.fec.pfval", "ldp.msg.tlv.fec.len")
     rows = tshark(files["sat0"], "ldp.msg.type == 0x400", *fields)
     fecs = {fec for a, b in rows for fec in zip(a.split(","), b.split(","), strict=True)}

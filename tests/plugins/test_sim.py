@@ -54,7 +54,7 @@ async def test_admission(sim):
     assert await opening(sim, 2, 40) is Cause.SUCCESS
     await sim.queue_close(QueueCloseRequest(qid=1))
     assert await modifying(sim, 2, 100) is Cause.SUCCESS
-    assert set((await sim.counters()).qids) == {2}
+    assert set(sim.books.queues) == {2}
 
 
 async def test_after_a_fade_queues_can_shrink_but_not_grow(sim):

@@ -125,8 +125,9 @@ def test_guaranteed_service_reserves_its_rate_and_slack(node):
 
 
 def test_a_refusal_is_reported_both_ways_and_leaves_nothing(node):
-    play(node, "eth0", path(mbit=20))
-    answers = play(node, "sat0", resv(mbit=20), wait=1)
+    node.modem.books.capacity_bps = 1_000_000  # Less than it has told us.
+    play(node, "eth0", path())
+    answers = play(node, "sat0", resv(), wait=1)
     assert kinds(answers) == [Type.RESV_ERR, Type.PATH_ERR]
     assert {problem(answer) for answer in answers} == {(1, 2)}
     assert answers[1].find(Adspec)

@@ -71,7 +71,7 @@ def test_a_whole_cisco_session_from_setup_to_teardown(net, captures):
         sent = play(node, "sat0" if kind in (Type.RESV, Type.RESV_TEAR) else "eth0", datagram, 1)
         assert not {Type.PATH_ERR, Type.RESV_ERR} & {message.kind for message in sent}
         for adspec in filter(None, (m.find(Adspec) for m in sent if m.kind == Type.PATH)):
-            assert adspec.fragments[0][:2] == (2, 0x80)  # We do not offer Guaranteed Service.
+            assert adspec.fragments[0][:2] == (2, 0)  # A satellite offers Guaranteed Service.
         rates += [] if rates[-1:] == [node.modem.rates()] else [node.modem.rates()]
     assert rates[:3] == [[], [5_000_000], []]
 
@@ -81,6 +81,7 @@ def test_as_transit_for_freertr(net, captures):
     after = captures / "freertr-rsvp-transit-tail.pcap"
     node = stand_in(net, "192.0.2.2", "198.18.1.2", "198.18.2.2")
     node.modem.fade(20_000_000)
+    net.run(0)
     (sent,) = play(node, "eth0", first(before, Type.PATH))
     theirs = decoded(after, Type.PATH)
     assert without(sent, 3, 5, 20, 21) == without(theirs, 3, 5, 20, 21)

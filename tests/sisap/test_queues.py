@@ -3,33 +3,10 @@
 import pytest
 
 from lsrd.ldp.effects import SendHello
-from lsrd.mpls.rib import NextHop
 from lsrd.sisap import BROADCAST, Cause, QidSpec
 from lsrd.sisap.calls import CallBackend, ResolveRequest, StopBackend
-from lsrd.sisap.queue import Kind
-from lsrd.wire.address import to_address
 from tests.support.config import interface, table
-
-
-class Reservation:
-    def __init__(self, node, mbit):
-        self.node, self.news = node, []
-        hop = NextHop(node.index("sat0"), to_address("198.18.1.2"))
-        self.queue = node.router.qids.add_queue("sat0", hop, Kind.RSVP, "test")
-        self.queue.owner = self
-        self.want(mbit)
-
-    def want(self, mbit):
-        self.node.do(self.queue.want, QidSpec(rate_bps=round(mbit * 1e6)))
-
-    def queue_answered(self):
-        pass
-
-    def queue_refused(self, spec, cause):
-        self.news.append(cause)
-
-    def queue_preempted(self):
-        self.news.append("preempted")
+from tests.support.modem import Reservation
 
 
 @pytest.fixture
@@ -159,7 +136,7 @@ def test_a_failed_modify_leaves_the_old_reservation_whole(net, node, held, fault
 
 def test_a_failed_close_is_repeated(net, node, held):
     node.modem.faults = ["lost", Cause.BACKEND_ERROR]
-    node.do(held.queue.release)
+    held.release()
     net.run(10)
     assert not node.modem.rates()
 

@@ -3,8 +3,14 @@
 import json
 
 
+def _value(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{key}" = {_value(item)}' for key, item in value.items()) + "}"
+    return json.dumps(value)
+
+
 def _keys(values):
-    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in values.items())
+    return "".join(f"{key} = {_value(value)}\n" for key, value in values.items())
 
 
 def table(title, /, **values):
@@ -19,3 +25,11 @@ def interface(name, **values):
 
 def tunnel(name="video", to="198.19.0.3", bandwidth="2Mbit/s", **values):
     return f"[[tunnel]]\n{_keys({'name': name, 'to': to, 'bandwidth': bandwidth} | values)}\n"
+
+
+def aggregate(name, **values):
+    return table("[sisap.class]", name=name, **values)
+
+
+def ldp_diffserv(prefixes, lsp):
+    return table("[ldp.diffserv]", prefixes=prefixes, lsp=lsp)

@@ -1,17 +1,21 @@
 """The sim backend's books in virtual time, with faults on demand."""
 
+from lsrd.mpls.rib import NextHop
 from lsrd.sisap import (
     CapacityChanged,
     Cause,
     Counters,
     ModemRestarted,
     QidLost,
+    QidSpec,
     QueueCloseRequest,
     QueueModifyRequest,
     QueueOpenRequest,
 )
 from lsrd.sisap.calls import PRIMITIVE_NAMES, CountersRequest, ResolveRequest
-from lsrd.wire.address import to_ip
+from lsrd.sisap.policy import Demand
+from lsrd.sisap.shares import Claim
+from lsrd.wire.address import to_address, to_ip
 from lsrd_sim.books import Books, bsm_id_of
 
 
@@ -23,6 +27,9 @@ class Modem:
         self.faults = []
         """For the next queue primitives: a Cause, "lost", "unanswered", or a longer delay."""
         self.resolvable = True
+        self.bsm_id = None
+        self.resolutions = 0
+        self.counters = Counters()
         self.history = []
         """(time, primitive, request, cause) for each queue primitive that reached the books."""
         self.expired = []
@@ -83,6 +90,33 @@ class Modem:
             case QueueCloseRequest():
                 return self.books.close(request.qid)
             case ResolveRequest():
-                found = bsm_id_of(to_ip(request.address))
+                self.resolutions += 1
+                found = self.bsm_id or bsm_id_of(to_ip(request.address))
                 return found if self.resolvable else Cause.UNKNOWN_DESTINATION
-        return Counters()
+        return self.counters
+
+
+class Reservation(Claim):
+    """An LSP's claim, with no LSP."""
+
+    def __init__(self, node, mbit, priority=7, key=None, context=None, **spec):
+        super().__init__()
+        self.node, self.news, self.key, self.context = node, [], key or id(self), context
+        self.setup_priority = self.hold_priority = priority
+        self.want(mbit, **spec)
+
+    def want(self, mbit, **spec):
+        hop = NextHop(self.node.index("sat0"), to_address("198.18.1.2"))
+        spec = QidSpec(rate_bps=round(mbit * 1e6), **spec)
+        demand = Demand(self.key, "test", hop, spec, self.context)
+        self.node.do(self.node.router.qids.ports["sat0"].policy.ask, self, demand)
+        self.queue = self.flow and self.flow.share.queue
+
+    def release(self):
+        self.node.do(self.flow.share.leave, self)
+
+    def refused(self, cause):
+        self.news.append(cause)
+
+    def preempted(self):
+        self.news.append("preempted")

@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import json
 import sys
+import threading
 from pathlib import Path
 
 from lsrd.sisap import ModemRestarted, QidLost
@@ -43,6 +44,8 @@ class ProbeBackend(SimBackend):
                 sys.exit(3)
             case "hang":
                 await asyncio.Event().wait()
+            case "block":
+                threading.Event().wait()
             case "nonsense":
                 self.indicate("nonsense")
                 return "yes"

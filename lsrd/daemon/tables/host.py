@@ -12,6 +12,8 @@ def interfaces(router: Router) -> Iterator[Row]:
     for settings in router.config.interfaces:
         interface, port = present.get(settings.name), router.qids.ports.get(settings.name)
         addresses = interface.addresses if interface else ()
+        unreserved = port.ledger.unreserved_bps if port else None
+        failing = router.qids.calls.failing(settings.name)
         yield {
             "name": settings.name,
             "state": router.interface_states.get(settings.name),
@@ -21,6 +23,9 @@ def interfaces(router: Router) -> Iterator[Row]:
             "satellite": settings.satellite,
             "capacity_bps": port and port.capacity_bps,
             "reserved_bps": port and port.booked_bps,
+            "unreserved_bps": None if unreserved is None else max(0, unreserved),
+            "trans_delay_s": port and port.meter.trans_delay_s,
+            "backend": port and (f"failing: {', '.join(failing)}" if failing else "ok"),
         }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row, egress_columns
+from lsrd.mpls.diffserv import describe
 from lsrd.mpls.fib import Egress
 from lsrd.rsvp.state import Lsp
 from lsrd.rsvp.tunnel import Tunnel, describe_error
@@ -38,11 +39,13 @@ def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
         "requested_bps": lsp and round(8 * lsp.path.tspec.bucket.rate),
         "bandwidth_bps": resv and round(8 * resv.flowspec.rate),
         "style": resv and ("se" if resv.style == STYLE_SE else "ff"),
+        "service": resv and ("guaranteed" if resv.flowspec.rspec else "controlled-load"),
+        "diffserv": describe(lsp.path.diffserv) if lsp and lsp.path.diffserv else None,
         "setup_priority": lsp and lsp.path.attribute.setup_priority,
         "hold_priority": lsp and lsp.path.attribute.hold_priority,
         "in_label": lsp and lsp.in_label,
         "out_label": resv and resv.label,
-        **egress_columns(router, egress),
+        **egress_columns(router, egress, lsp.nhlfe() if lsp else None),
         "error": describe_error(lsp.error) if lsp and lsp.error else None,
     }
 

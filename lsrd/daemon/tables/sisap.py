@@ -6,6 +6,7 @@ from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row, bsm_id_or_none
 from lsrd.sisap.port import Port
 from lsrd.sisap.queue import Holds, Queue
+from lsrd.sisap.shares import Share
 
 
 def open_queues(router: Router) -> Iterator[tuple[Port, Queue]]:
@@ -19,20 +20,25 @@ def open_queues(router: Router) -> Iterator[tuple[Port, Queue]]:
 def qids(router: Router) -> Iterator[Row]:
     for port, queue in open_queues(router):
         assert queue.granted
-        counters = port.counters.qids.get(queue.qid)
-        installed = None if queue.kind.static else router.installed  # It sees only LSPs' packets.
+        reading, share = port.meter.readings.get(queue.qid), queue.owner
+        flows = share.flows if isinstance(share, Share) else {}
+        installed = router.installed if queue.kind.role == "lsp" else None  # It sees no others.
         forwarded = installed.count_queue(queue.qid) if installed else None
         yield {
             "qid": queue.qid,
             "interface": port.name,
             "role": queue.kind.role,
             "owner": queue.name,
+            "ip_queue_label": queue.label,
+            "reservations": len(flows),
             "destination": bsm_id_or_none(queue.egress.bsm_id),
             "rate_bps": queue.granted.rate_bps,
             "slack_s": queue.granted.slack_s,
             "lease_s": queue.lease_s,
-            "sent_octets": counters and counters.sent_octets,
-            "queued_octets": counters and counters.queued_octets,
+            "sent_octets": reading and reading.sent_octets,
+            "queued_octets": reading and reading.queued_octets,
+            "measured_bps": reading and round(reading.rate_bps),
+            "measured_slack_s": reading and round(reading.slack_s, 6),
             "forwarded_packets": forwarded and forwarded.packets,
             "forwarded_octets": forwarded and forwarded.octets,
         }

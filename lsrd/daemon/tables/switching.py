@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 from lsrd.daemon.router import Router
-from lsrd.daemon.tables.columns import Row, bsm_id_or_none, egress_columns
+from lsrd.daemon.tables.columns import Row, egress_columns, terminal_bsm_id
 from lsrd.forwarding.model import ANY, FORWARDED, Count, Outcome
+from lsrd.mpls.diffserv import describe
 from lsrd.mpls.fib import Egress, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix, format_prefix
+from lsrd.wire.diffserv import PRECONFIGURED
 
 
 def fib(router: Router) -> Iterator[Row]:
@@ -26,10 +28,7 @@ def fib(router: Router) -> Iterator[Row]:
 
 def _ilm(router: Router, terminal: NextHop | None, table: dict[int, Nhlfe]) -> Iterator[Row]:
     name = router.rib.interface_name(terminal.interface) if terminal else None
-    port = router.qids.ports.get(name or "")
-    gateway = terminal.gateway if terminal else None
-    bsm_id = port.resolver.cache.get(gateway) if port and gateway else None
-    source = {"in_interface": name, "source_bsm_id": bsm_id_or_none(bsm_id)}
+    source = {"in_interface": name, "source_bsm_id": terminal_bsm_id(router, terminal)}
     for label in sorted(table):
         if nhlfe := table.get(label):
             count = router.installed.count_label(terminal, label) if router.installed else None
@@ -50,7 +49,7 @@ def _ftn_row(router: Router, prefix: Prefix, selector: Selector, nhlfe: Nhlfe) -
 
 
 def _row(router: Router, table: str, action: str, nhlfe: Nhlfe, count: Count | None) -> Row:
-    fec, egress = nhlfe.fec, nhlfe.egress
+    fec, egress, context = nhlfe.fec, nhlfe.egress, nhlfe.treatment.context
     if nhlfe.fallback and nhlfe.fallback.active:
         action, egress = "fallback", Egress(nhlfe.fallback.detour or egress.hop)
     return {
@@ -66,7 +65,8 @@ def _row(router: Router, table: str, action: str, nhlfe: Nhlfe, count: Count | N
         "action": action,
         "out_label": nhlfe.out_label,
         "inner_labels": list(nhlfe.inner_labels),
-        **egress_columns(router, egress),
+        "diffserv": None if context == PRECONFIGURED else describe(context),
+        **egress_columns(router, egress, nhlfe),
         "packets": count and count.packets,
         "octets": count and count.octets,
     }

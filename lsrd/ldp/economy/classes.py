@@ -14,7 +14,6 @@ from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.ldp.peer import Peer
 from lsrd.wire.address import Address, Prefix, make_prefix, prefix_address, prefix_length
-from lsrd.wire.ldp.codes import MessageType
 
 
 class Classes:
@@ -72,7 +71,7 @@ class Classes:
             del self._asked[fec]
             if fec in former.economy_asked:
                 former.economy_asked.remove(fec)
-                former.session.send(MessageType.LABEL_REQUEST, former.fec_tlv(fec, False))
+                former.request(fec, False)
         if downstream is None or not downstream.session.economy:
             return
         # If it says economy, it needs no asking, unless that may be the echo of an old request.
@@ -81,7 +80,7 @@ class Classes:
         if fec not in downstream.economy_asked:
             self._asked[fec] = downstream
             downstream.economy_asked.add(fec)
-            downstream.session.send(MessageType.LABEL_REQUEST, downstream.fec_tlv(fec, True))
+            downstream.request(fec, True)
 
     def _forget(self, lsr_id: Address, requests: set[Prefix], fec: Prefix) -> None:
         requests.discard(fec)

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 from lsrd.wire.address import to_address
+from lsrd.wire.diffserv import Fault
 
 ALL_ROUTERS = to_address("224.0.0.2")
 PORT = 646
@@ -32,7 +33,7 @@ MESSAGE_NAMES = {int(kind): kind.name.lower() for kind in MessageType}
 
 
 class StatusCode(IntEnum):
-    """RFC 5036, 3.9, and RFC 5561, 8."""
+    """RFC 5036, 3.9; RFC 5561, 8; RFC 3270, 6.2."""
 
     SUCCESS = 0x00
     BAD_LDP_IDENTIFIER = 0x01
@@ -61,6 +62,15 @@ class StatusCode(IntEnum):
     BAD_KEEPALIVE_TIME = 0x18
     INTERNAL_ERROR = 0x19
     UNSUPPORTED_CAPABILITY = 0x2E
+    UNEXPECTED_DIFFSERV_TLV = 0x0100_0001
+    UNSUPPORTED_PHB = 0x0100_0002
+    INVALID_TC_MAPPING = 0x0100_0003
+    UNSUPPORTED_PSC = 0x0100_0004
+    CONTEXT_ALLOCATION_FAILURE = 0x0100_0005
+
+    @classmethod
+    def of_fault(cls, fault: Fault) -> "StatusCode":
+        return cls(0x0100_0000 | fault)
 
     @property
     def fatal(self) -> bool:
@@ -81,6 +91,7 @@ _ADVISORY = {
     StatusCode.MISSING_MESSAGE_PARAMETERS,
     StatusCode.UNSUPPORTED_ADDRESS_FAMILY,
     StatusCode.UNSUPPORTED_CAPABILITY,
+    *map(StatusCode.of_fault, Fault),
 }
 
 

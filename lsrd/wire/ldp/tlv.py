@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from lsrd.wire.address import FAMILY_OCTETS, Address, pack_address, unpack_address
+from lsrd.wire.diffserv import Diffserv, DiffservError, Fault, decode_e_lsp, decode_l_lsp
 from lsrd.wire.ldp.codes import F_BIT, U_BIT, LdpError, StatusCode
 from lsrd.wire.ldp.fec import FecElement, decode_elements, encode_element
 
@@ -225,6 +226,24 @@ class DynamicAnnouncement(Tlv, frozen=True):
 @_tlv(0x0600, "I")
 class RequestId(Tlv, frozen=True):
     message_id: int
+
+
+@_tlv(0x0901)
+class DiffservTlv(_Octets, frozen=True):
+    """RFC 3270, 6.1. It is read only when asked, as a fault in it has a status of its own."""
+
+    @classmethod
+    def of(cls, context: Diffserv) -> Self:
+        body = context.encode()
+        return cls(body if context.psc is None else b"\x80" + body[1:])
+
+    def context(self) -> Diffserv:
+        """Raises DiffservError."""
+        if self.value[:1] >= b"\x80":
+            return decode_l_lsp(self.value)
+        if not (context := decode_e_lsp(self.value)).phbs:
+            raise DiffservError(Fault.INVALID_MAPPING)
+        return context
 
 
 class EconomyCapability(Struct, frozen=True):

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from lsrd.wire.diffserv import DiffservError, Fault
+
 PROTOCOL = 46
 
 
@@ -19,7 +21,7 @@ MESSAGE_NAMES = {int(kind): kind.name.lower() for kind in MessageType}
 
 
 class ErrorCode(IntEnum):
-    """RFC 2205, appendix B, and RFC 3209, 4.5."""
+    """RFC 2205, appendix B, RFC 3209, 4.5, and RFC 3270, 5.5."""
 
     ADMISSION_CONTROL_FAILURE = 1
     POLICY_CONTROL_FAILURE = 2
@@ -35,6 +37,7 @@ class ErrorCode(IntEnum):
     RSVP_SYSTEM_ERROR = 23
     ROUTING_PROBLEM = 24
     NOTIFY = 25
+    DIFFSERV_ERROR = 27
 
 
 class Problem(NamedTuple):
@@ -76,6 +79,9 @@ ROUTING_LOOP = _problem(ErrorCode.ROUTING_PROBLEM, 7, "routing loop")
 NON_RSVP_HOP = _problem(ErrorCode.ROUTING_PROBLEM, 8, "a router without RSVP is in the way")
 NO_LABEL = _problem(ErrorCode.ROUTING_PROBLEM, 9, "no label available")
 UNSUPPORTED_L3PID = _problem(ErrorCode.ROUTING_PROBLEM, 10, "unsupported L3PID")
+DIFFSERV = {
+    fault: _problem(ErrorCode.DIFFSERV_ERROR, fault, str(DiffservError(fault))) for fault in Fault
+}
 
 
 class MalformedError(Exception):

@@ -5,6 +5,7 @@ All three are a list of services, each a list of parameters, framed alike at eve
 
 import math
 import struct
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 from msgspec import Struct
@@ -17,6 +18,7 @@ GUARANTEED = 2
 CONTROLLED_LOAD = 5
 
 _HOP_COUNT, _BANDWIDTH, _LATENCY, _MTU, _TOKEN_BUCKET, _RSPEC = 4, 6, 8, 10, 127, 130
+_ERROR_TERMS = (133, 134, 135, 136)  # Ctot, Dtot, Csum and Dsum
 _BREAK_BIT = 0x80
 _HIGHEST_RATE = 40e12  # octets a second (RFC 2212)
 
@@ -120,7 +122,7 @@ class Flowspec(RsvpObject, frozen=True):
 
     @property
     def valid(self) -> bool:
-        return self.bucket.valid and 0 <= self.rate <= _HIGHEST_RATE
+        return self.bucket.valid and self.bucket.rate <= self.rate <= _HIGHEST_RATE
 
     @classmethod
     def decode_body(cls, body: bytes) -> Self | None:
@@ -151,12 +153,19 @@ class Adspec(RsvpObject, frozen=True):
     flags: int = 0
     fragments: tuple[_Item, ...] = (_Item(CONTROLLED_LOAD, 0, b""),)
 
-    def after_hop(self, mtu: int) -> "Adspec":
-        """Add one hop, which offers Controlled Load alone (RFC 2210, 3.3)."""
-        fragments = tuple(
-            item if item.number == CONTROLLED_LOAD else item._replace(flags=item.flags | _BREAK_BIT)
-            for item in self.fragments
-        )
+    @classmethod
+    def guaranteed(cls) -> Self:
+        """That of a sender which offers Guaranteed Service alone."""
+        terms = (_Item(number, 0, bytes(4)) for number in _ERROR_TERMS)
+        return cls(fragments=(_Item(GUARANTEED, 0, _pack(*terms)),))
+
+    @property
+    def services(self) -> set[int]:
+        return {item.number for item in self.fragments}
+
+    def after_hop(self, mtu: int, scheduled_bps: int | None = None) -> "Adspec":
+        """Add one hop (RFC 2210, 3.3). It can guarantee only if it schedules, at a known rate."""
+        fragments = tuple(_after_hop(item, mtu, scheduled_bps) for item in self.fragments)
         hops = min(self.hop_count + 1, 255)
         return Adspec(
             hops, self.bandwidth, self.latency_us, min(self.mtu, mtu), self.flags, fragments
@@ -183,3 +192,21 @@ class Adspec(RsvpObject, frozen=True):
             _Item(_MTU, 0, self.mtu.to_bytes(4)),
         )
         return _pack_services(_Item(GENERAL, self.flags, general), *self.fragments)
+
+
+def _after_hop(service: _Item, mtu: int, scheduled_bps: int | None) -> _Item:
+    if service.number == CONTROLLED_LOAD:
+        return service
+    if service.number == GUARANTEED and scheduled_bps:
+        # A packet-by-packet scheduler's error terms (RFC 2212, "Examples of Implementation").
+        added = dict(zip(_ERROR_TERMS, (mtu, 8_000_000 * mtu // scheduled_bps) * 2, strict=True))
+        with suppress(ValueError, struct.error):
+            terms = [_add(term, added.get(term.number)) for term in _unpack(service.value)]
+            return service._replace(value=_pack(*terms))
+    return service._replace(flags=service.flags | _BREAK_BIT)
+
+
+def _add(term: _Item, amount: int | None) -> _Item:
+    if amount is None:
+        return term
+    return term._replace(value=min(int.from_bytes(term.value) + amount, 2**32 - 1).to_bytes(4))

@@ -5,11 +5,13 @@ from typing import Self
 from msgspec.structs import astuple
 
 from lsrd.wire.address import Address
+from lsrd.wire.diffserv import Diffserv, decode_e_lsp, decode_l_lsp
 from lsrd.wire.rsvp.base import RsvpObject, rsvp_object
 from lsrd.wire.rsvp.codes import Problem
 
 STYLE_FF = 0x0A
 STYLE_SE = 0x12
+LOCAL_PROTECTION_DESIRED = 0x01
 SE_STYLE_DESIRED = 0x04
 IN_PLACE = 0x01
 L3PID_IPV4 = 0x0800
@@ -76,6 +78,37 @@ class Label(RsvpObject, frozen=True):
 @rsvp_object(19, 1, "2xH")
 class LabelRequest(RsvpObject, frozen=True):
     l3pid: int
+
+
+class DiffservObject(RsvpObject, frozen=True):
+    """RFC 3270, 5.2. It is read only when asked, as a fault in it has an error code of its own."""
+
+    body: bytes
+
+    @staticmethod
+    def of(context: Diffserv) -> "DiffservObject":
+        return (ELsp if context.psc is None else LLsp)(context.encode())
+
+    def context(self) -> Diffserv:
+        """Raises DiffservError."""
+        return (decode_l_lsp if isinstance(self, LLsp) else decode_e_lsp)(self.body)
+
+    @classmethod
+    def decode_body(cls, body: bytes) -> Self:
+        return cls(body)
+
+    def encode_body(self) -> bytes:
+        return self.body
+
+
+@rsvp_object(65, 1)
+class ELsp(DiffservObject, frozen=True):
+    pass
+
+
+@rsvp_object(65, 2)
+class LLsp(DiffservObject, frozen=True):
+    pass
 
 
 @rsvp_object(207, 7, "BBB")

@@ -1,0 +1,68 @@
+"""The labels that we give upstream, and their ILM entries.
+
+A terminal gets them from a space of its own (TS 102 856-2, 6.3). Those of a protected LSP stay
+platform-wide, as a bypass may bring them from another neighbour (RFC 4090, 6.4.1).
+"""
+
+from lsrd.core.pool import Pool
+from lsrd.mpls.fib import Fib
+from lsrd.mpls.labels import FIRST_LABEL, FIRST_TERMINAL_LABEL, IMPLICIT_NULL
+from lsrd.mpls.rib import NextHop
+from lsrd.rsvp.routing import Routing
+from lsrd.rsvp.state import Lsp
+from lsrd.wire.rsvp.objects import LOCAL_PROTECTION_DESIRED
+
+
+class Incoming:
+    def __init__(self, routing: Routing, labels: Pool, fib: Fib) -> None:
+        self._routing = routing
+        self._labels = labels
+        self._fib = fib
+
+    def install(self, lsp: Lsp) -> bool:
+        """Give it a label if it has none that suits. False if there is none to give."""
+        terminal = self._terminal(lsp)
+        protected = lsp.path.attribute.flags & LOCAL_PROTECTION_DESIRED
+        if _space(lsp) and (protected or terminal != lsp.terminal):
+            self.remove(lsp)
+        self._expect_from(lsp, terminal)
+        if lsp.in_label is None and terminal and not protected:
+            lsp.in_label = self._fib.spare_label(terminal)
+        if lsp.in_label is None:
+            lsp.in_label = self._labels.allocate()
+        if lsp.in_label is None:
+            return False
+        self._fib.set_ilm(lsp.in_label, lsp.nhlfe(), _space(lsp))
+        return True
+
+    def terminate(self, lsp: Lsp) -> None:
+        """The tail needs no label, but must accept any that were beneath it."""
+        lsp.in_label = IMPLICIT_NULL
+        self._expect_from(lsp, self._terminal(lsp))
+
+    def remove(self, lsp: Lsp) -> None:
+        if lsp.in_label is not None and lsp.in_label >= FIRST_LABEL:
+            self._fib.set_ilm(lsp.in_label, None, _space(lsp))
+            if not _space(lsp):
+                self._labels.free(lsp.in_label)
+        lsp.in_label = None
+        self._expect_from(lsp, None)
+
+    def _terminal(self, lsp: Lsp) -> NextHop | None:
+        previous = lsp.path.previous
+        link = self._routing.links.get(previous.interface) if previous else None
+        if previous and link and link.satellite:
+            return NextHop(link.index, previous.hop.address)
+        return None
+
+    def _expect_from(self, lsp: Lsp, terminal: NextHop | None) -> None:
+        if terminal:
+            self._fib.hold_terminal(terminal)
+        if lsp.terminal:
+            self._fib.release_terminal(lsp.terminal)
+        lsp.terminal = terminal
+
+
+def _space(lsp: Lsp) -> NextHop | None:
+    """The terminal whose ILM has its label; None for the platform's."""
+    return lsp.terminal if (lsp.in_label or 0) >= FIRST_TERMINAL_LABEL else None

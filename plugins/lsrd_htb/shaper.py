@@ -1,0 +1,185 @@
+"""The tc objects of one interface. Every method blocks, and all must be called from one thread.
+
+    4c53:      the qdisc
+    4c53:ffff  the link, at the capacity
+    4c53:QID   each queue, at its rate, borrowing what the others leave
+    4c53:fffe  whatever no queue takes, as while lsrd starts
+
+An LSP's packets name their class by their priority. Filters sort the others.
+"""
+
+import errno
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Address, IPv6Address
+
+from pyroute2 import IPRoute, NetlinkError
+
+from lsrd.sisap import QID_PRIORITY, BsmId, QueueModifyRequest, QueueOpenRequest
+
+Request = QueueOpenRequest | QueueModifyRequest
+
+_QDISC, _LINK, _UNSORTED = QID_PRIORITY, QID_PRIORITY | 0xFFFF, QID_PRIORITY | 0xFFFE
+_ROOT = 0xFFFF_FFFF
+_ALL, _IPV4, _ARP = 0x0003, 0x0800, 0x0806
+_ANYTHING = ["0x0/0x0+0"]
+_SIGNALLING_RANK, _ARP_RANK, _FIRST_DSCP_RANK, _LAST_RANK = 1, 2, 100, 200
+_SLOWEST, _FASTEST = 1000, 32_000_000_000  # bit/s: what the kernel's fields hold
+_ETHERNET_HEADER = 14
+_SMALLEST_BUFFER, _LARGEST_BUFFER = 32, 4096  # packets
+_BITS_A_SLOT = 24_000  # So a buffer holds half a second of full-sized packets.
+_NTF_USE, _NUD_VALID = 0x01, 0xDE
+
+
+@contextmanager
+def _explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except NetlinkError as error:
+        remedies = {
+            errno.EPERM: "; that needs CAP_NET_ADMIN",
+            errno.ENOENT: "; the kernel needs sch_htb and cls_u32",
+        }
+        raise OSError(f"cannot {action}: {error.args[1]}{remedies.get(error.code, '')}") from None
+
+
+class Shaper:
+    def __init__(self, interface: str, capacity_bps: int) -> None:
+        self._name = interface
+        self._capacity_bps = capacity_bps
+        self._filters: dict[int, list[int]] = {}  # by QID: their ranks
+        self._netlink = IPRoute()
+        try:
+            with _explained(f"shape {interface}"):
+                self.take_root()
+        except OSError:
+            self._netlink.close()
+            raise
+
+    def close(self) -> None:
+        with suppress(NetlinkError):  # The interface may be gone.
+            self._netlink.tc("del", "htb", self._index, _QDISC, parent=_ROOT)
+        self._netlink.close()
+
+    def is_intact(self) -> bool:
+        """False if someone has removed the qdisc, or the interface."""
+        return self._root_handle() == _QDISC
+
+    def set_capacity(self, capacity_bps: int) -> None:
+        self._capacity_bps = capacity_bps
+        self._set_class(_LINK, _QDISC, capacity_bps, capacity_bps, 0)
+
+    def set_queue(self, request: Request, new: bool) -> None:
+        handle, label, rate = _QDISC | request.qid, request.ip_queue_label, request.qidspec.rate_bps
+        urgent = label in ("signalling", "ef")
+        # EF goes first, so it must not go beyond its rate (RFC 3246, 2.8).
+        ceiling = rate if label == "ef" else _FASTEST
+        slots = min(
+            max((rate or self._capacity_bps) // _BITS_A_SLOT, _SMALLEST_BUFFER), _LARGEST_BUFFER
+        )
+        limit = _LARGEST_BUFFER if label == "signalling" else slots
+        with _explained(f"set the class of QID {request.qid}"):
+            self._set_class(handle, _LINK, rate, ceiling, 0 if urgent else 1)
+            self._netlink.tc("replace", "pfifo", self._index, 0, parent=handle, limit=limit)
+            if new:
+                self._add_filters(request)
+
+    def remove_queue(self, qid: int) -> None:
+        for rank in self._filters.pop(qid, ()):
+            with suppress(NetlinkError):
+                self._netlink.tc("del-filter", index=self._index, parent=_QDISC, prio=rank)
+        try:
+            self._netlink.tc("del-class", index=self._index, handle=_QDISC | qid, parent=_LINK)
+        except NetlinkError as error:
+            if error.code != errno.ENOENT:
+                raise
+
+    def counters(self) -> dict[int, tuple[int, int]]:
+        """By QID, the octets sent and the octets waiting, less their Ethernet headers."""
+        found = {}
+        for message in self._netlink.get_classes(self._index):
+            if message["handle"] >> 16 == _QDISC >> 16 and (stats := message.get("TCA_STATS")):
+                found[message["handle"] & 0xFFFF] = (
+                    message.get(("TCA_STATS2", "TCA_STATS_BASIC"))["bytes"]
+                    - _ETHERNET_HEADER * stats["packets"],
+                    max(0, stats["backlog"] - _ETHERNET_HEADER * stats["qlen"]),
+                )
+        return found
+
+    def neighbour(self, address: IPv4Address | IPv6Address, solicit: bool) -> BsmId | None:
+        family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+        where = {"ifindex": self._index, "dst": str(address), "family": family}
+        with suppress(NetlinkError):
+            for entry in self._netlink.neigh("get", **where, state=0):
+                if entry["state"] & _NUD_VALID and (mac := entry.get("NDA_LLADDR")):
+                    return BsmId(int(mac.replace(":", ""), 16))
+        if solicit:
+            with suppress(NetlinkError):
+                self._netlink.neigh("replace", **where, state=0, flags=_NTF_USE)
+        return None
+
+    def _root_handle(self) -> int:
+        roots = (q for q in self._netlink.get_qdiscs(self._index) if q["parent"] == _ROOT)
+        return next((int(qdisc["handle"]) for qdisc in roots), 0)
+
+    def take_root(self) -> None:
+        """Start afresh, with no queues."""
+        self._index = socket.if_nametoindex(self._name)
+        self._filters.clear()
+        if (handle := self._root_handle()) == _QDISC:  # A killed run left it.
+            self._netlink.tc("del", "htb", self._index, _QDISC, parent=_ROOT)
+        elif handle:
+            remedy = f"`tc qdisc del dev {self._name} root` removes it"
+            raise OSError(f"{self._name} has a root qdisc that is not lsrd's; {remedy}")
+        self._netlink.tc("add", "htb", self._index, _QDISC, default=_UNSORTED & 0xFFFF)
+        self.set_capacity(self._capacity_bps)
+        self._set_class(_UNSORTED, _LINK, 0, _FASTEST, 1)
+
+    def _set_class(self, handle: int, parent: int, rate: int, ceiling: int, priority: int) -> None:
+        rate, ceiling = (min(max(bps, _SLOWEST), _FASTEST) // 8 for bps in (rate, ceiling))
+        self._netlink.tc(
+            *("replace-class", "htb", self._index, handle),
+            parent=parent,
+            rate=rate,
+            ceil=ceiling,
+            prio=priority,
+            quantum=1514,
+            burst=_burst(rate),
+            cburst=_burst(ceiling),
+        )
+
+    def _add_filters(self, request: Request) -> None:
+        ranks = self._filters[request.qid] = []
+        for rank, protocol, keys in _matches(request):
+            if rank not in ranks:
+                ranks.append(rank)
+            self._netlink.tc(
+                *("add-filter", "u32", self._index),
+                parent=_QDISC,
+                prio=rank,
+                protocol=protocol,
+                keys=keys,
+                target=_QDISC | request.qid,
+            )
+
+
+def _burst(octets_a_second: int) -> int:
+    return 1600 + octets_a_second // 100
+
+
+def _matches(request: Request) -> Iterator[tuple[int, int, list[str]]]:
+    """The rank, EtherType and u32 keys of each filter that leads to a queue."""
+    for dscp in request.dscps:
+        marked = f"{dscp << 2:#x}/0xfc+1"
+        if request.ip_queue_label != "signalling":
+            yield _FIRST_DSCP_RANK + dscp, _IPV4, [marked]
+            continue
+        yield _SIGNALLING_RANK, _IPV4, [marked, "0x2e/0xff+9"]  # RSVP
+        for protocol in ("0x6", "0x11"):  # LDP, whose packets have no IP options
+            for port in ("0x286/0xffff+20", "0x286/0xffff+22"):
+                yield _SIGNALLING_RANK, _IPV4, [marked, f"{protocol}/0xff+9", port]
+    if request.ip_queue_label == "signalling":  # Without ARP there are no neighbours.
+        yield _ARP_RANK, _ARP, _ANYTHING
+    elif request.ip_queue_label == "ip":
+        yield _LAST_RANK, _ALL, _ANYTHING
