@@ -42,12 +42,14 @@ class Router:
 
     def configure(self, config: Config) -> None:
         """Each core compares the new settings with its own, and acts on the difference alone."""
-        self.config, self._running = config, True
+        old, self.config, self._running = self.config, config, True
         self.rib.on_prefix = self._route_changed
         self.rib.on_interfaces = self._review_interfaces
         self.qids.configure(config.sisap)
         self.ldp.configure(config.ldp, frozenset(i.name for i in config.interfaces if i.ldp))
         self.rsvp.configure(config.rsvp, config.tunnels)
+        if (old.sisap.classes, old.diffserv) != (config.sisap.classes, config.diffserv):
+            self.rsvp.lsps.reconsider()
         self._review_interfaces()
 
     def shut_down(self) -> None:

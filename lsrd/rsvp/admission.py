@@ -1,8 +1,10 @@
 """Turning reservations into claims on a satellite's queues. A terrestrial link admits all."""
 
 import math
+from collections.abc import Hashable
 from typing import Protocol
 
+from lsrd.core.context import Context
 from lsrd.mpls.diffserv import Treatment, Treatments
 from lsrd.mpls.fib import Egress
 from lsrd.mpls.interfaces import Link, Links
@@ -12,7 +14,7 @@ from lsrd.sisap.manager import QidManager
 from lsrd.sisap.policy import Demand
 from lsrd.sisap.port import Port
 from lsrd.sisap.primitives import Cause, QidSpec
-from lsrd.sisap.shares import WEAKEST, Claim
+from lsrd.sisap.shares import WEAKEST, Claim, FlowKey
 from lsrd.wire.diffserv import PRECONFIGURED
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import ErrorCode, Problem
@@ -51,17 +53,22 @@ def qidspec_of(flowspec: Flowspec) -> QidSpec:
 class _LspClaim(Claim):
     """Its news may come late: after the LSP has asked for something else, or is gone."""
 
-    __slots__ = ("listener", "lsp", "treatment")
+    __slots__ = ("listener", "lsp", "place", "treatment", "unused")
 
-    def __init__(self, lsp: Lsp, listener: Listener, treatment: Treatment) -> None:
+    def __init__(self, lsp: Lsp, listener: Listener, treatment: Treatment, place: Hashable) -> None:
         super().__init__()
         self.lsp: Lsp | None = lsp
         self.listener = listener
         self.treatment = treatment
+        self.place = place
+        self.unused = True
 
     def granted(self) -> None:
         lsp = self.lsp
-        if lsp and lsp.forward and self.flow and not self.asked and lsp.requested != lsp.reserved:
+        if not (lsp and lsp.forward and self.flow) or self.asked:
+            return
+        if self.unused or lsp.requested != lsp.reserved:
+            self.unused = False
             egress = self.flow.share.queue.egress
             if egress.hop.gateway is None:  # A static queue serves every terminal.
                 egress = Egress(lsp.forward.hop, None, egress.qid, open=True)
@@ -74,8 +81,10 @@ class _LspClaim(Claim):
         self._turn_down(codes.PREEMPTED)
 
     def _turn_down(self, problem: Problem) -> None:
-        if self.lsp and not self.asked:
-            self.listener.refused(self.lsp, problem, bool(self.held and self.lsp.reserved))
+        if (lsp := self.lsp) and not self.asked:
+            had = lsp.reserved
+            had_nothing = had and not had.flowspec.rate and had != lsp.requested
+            self.listener.refused(lsp, problem, bool(had and (self.held or had_nothing)))
 
 
 class Admission:
@@ -117,10 +126,10 @@ class Admission:
         whole = demand.context is None or (demand.psc is not None and demand.spec.rate_bps > 0)
         treatment = self._treatments.get(context, "" if whole and not port.ip_only else link.name)
         claim = self._claims.get(lsp)
-        if claim is None or claim.flow is None:
+        place = port.policy.place(demand)
+        if claim is None or claim.flow is None or claim.place != place:
             self.release(lsp)
-            claim = self._claims[lsp] = _LspClaim(lsp, self._listener, treatment)
-        claim.treatment = treatment
+            claim = self._claims[lsp] = _LspClaim(lsp, self._listener, treatment, place)
         claim.setup_priority, claim.hold_priority = _priorities(lsp.path)
         port.policy.ask(claim, demand)
 
@@ -129,6 +138,15 @@ class Admission:
         if (claim := self._claims.get(lsp)) and claim.flow:
             claim.setup_priority, claim.hold_priority = _priorities(lsp.path)
             claim.flow.share.review(claim)
+
+    def reconsider(self, context: Context) -> None:
+        """A reload may have given some LSPs another queue."""
+
+        def ask_again(lsp: Lsp) -> None:
+            if (claim := self._claims.get(lsp)) and claim.flow:
+                self.request(lsp)
+
+        context.for_each(self._claims, ask_again)
 
     def release(self, lsp: Lsp) -> None:
         if claim := self._claims.pop(lsp, None):
@@ -145,7 +163,8 @@ class Admission:
         spec, context = qidspec_of(flowspec), path.diffserv
         if context is None and not (spec.rate_bps and self._treatments.settings.intserv_override):
             context = PRECONFIGURED  # RFC 3270, 5.3
-        return Demand((key[0] if shared else key, hop), path.name, hop, spec, context)
+        flow = FlowKey((key[0], hop), None if shared else key[1])
+        return Demand(flow, path.name, hop, spec, context)
 
 
 def _priorities(path: PathState) -> tuple[int, int]:

@@ -70,6 +70,9 @@ class Lsps:
         for interface in lost:
             self._context.for_each(self._by_interface.pop(interface, ()), self._link_lost)
 
+    def reconsider(self) -> None:
+        self._admission.reconsider(self._context)
+
     def error(self, problem: Problem, flags: int = 0) -> ErrorSpec:
         return ErrorSpec(self._router_id, flags, *problem)
 

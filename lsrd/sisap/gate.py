@@ -9,6 +9,8 @@ from lsrd.core.context import Context
 from lsrd.sisap.primitives import Cause
 from lsrd.sisap.queue import Holds, Queue
 
+_TRIES_TO_REOPEN = 4  # A reservation that is in force outlasts a few lost calls.
+
 
 class Gate:
     def __init__(self, context: Context, signalling: Queue) -> None:
@@ -27,7 +29,8 @@ class Gate:
         if not self._blocks(queue):
             self.forget(queue)
             return False
-        self._patience.hasten(self._waiting.setdefault(queue, self._context.now + self.timeout))
+        patience = self.timeout * (_TRIES_TO_REOPEN if queue.granted else 1)
+        self._patience.hasten(self._waiting.setdefault(queue, self._context.now + patience))
         return True
 
     def forget(self, queue: Queue) -> None:

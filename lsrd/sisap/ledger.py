@@ -7,24 +7,17 @@ stayed for a while. And a weak LSP that returns leaves room for the stronger one
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
+from lsrd.sisap.preemption import Awaited, choose, freed_by
 from lsrd.sisap.primitives import QidSpec
 from lsrd.sisap.shares import WEAKEST, Claim, Flow, Share
 
 _LONGEST_RECOVERY = 60.0
 _FORGIVEN_AFTER = 120.0
-_AWAITED_FOR = 30.0  # Longer than a preempted head waits between its tries.
-
-
-class _Awaited(NamedTuple):
-    setup_priority: int
-    rate_bps: int
-    until: float
 
 
 class Ledger:
@@ -34,20 +27,21 @@ class Ledger:
         """What the shares have or are about to ask for."""
         self.flows: list[dict[Flow, None]] = [{} for _ in range(WEAKEST + 1)]
         """Those that take capacity, by holding priority."""
+        self.rates_bps = [0] * (WEAKEST + 1)
         self.growing: dict[Claim, None] = {}
         self.preemptions: Counter[str] = Counter(fade=0, priority=0)
         self._warn = warn
         self._floors: dict[Share, QidSpec] = {}
         self._signalling_bps = 0
-        self._capacity_bps = 0
-        self._steady_bps = 0  # the least that it has been during this recovery
+        self._capacity_bps: int | None = None
+        self._steady_bps: int | None = None  # the least that it has been during this recovery
         self._usable_bps: int | None = None
         self._recovery = Backoff(0, _LONGEST_RECOVERY)
         self._recovering = Timer(context, self._recovered)
         self._wait = 0.0
         self._faded_at = -math.inf
         self._has_recovered = False
-        self._awaited: dict[Hashable, _Awaited] = {}
+        self._awaited = Awaited()
 
     @property
     def unreserved_bps(self) -> int | None:
@@ -63,8 +57,8 @@ class Ledger:
     def set_capacity(self, capacity_bps: int) -> None:
         self._capacity_bps = capacity_bps
         now = self.context.now
-        wary = any(now < flow.until for flow in self._awaited.values())
-        if self._usable_bps is None or not wary or capacity_bps <= self._usable_bps:
+        self._awaited.expire(now)
+        if self._usable_bps is None or not self._awaited or capacity_bps <= self._usable_bps:
             self._recovering.cancel()
             self._usable_bps = capacity_bps
             if self._balance():
@@ -78,57 +72,62 @@ class Ledger:
             self._steady_bps = capacity_bps
             self._recovering.start(self._wait)
         else:
-            self._steady_bps = min(self._steady_bps, capacity_bps)
+            self._steady_bps = min(self._steady_bps or 0, capacity_bps)
+
+    def close(self) -> None:
+        self._recovering.cancel()
 
     def admit(self, claim: Claim) -> bool:
         """Its new size is already counted. Makes room for that, or says that there is none."""
         assert claim.flow
-        key, rate = claim.flow.key, claim.flow.rate_bps
-        victims = self._make_way(key, claim.setup_priority, claim.hold_priority, rate, claim.flow)
+        tunnel, rate = claim.flow.key.tunnel, claim.flow.rate_bps
+        victims = self._make_way(
+            tunnel, claim.setup_priority, claim.hold_priority, rate, claim.flow
+        )
         if victims is None:
             return False
-        self._awaited.pop(key, None)
+        self._awaited.discard(tunnel)
         self._preempt(victims, "priority")
         return True
 
-    def could_admit(self, key: Hashable, setup: int, hold: int, rate_bps: int) -> bool:
-        return not rate_bps or self._make_way(key, setup, hold, rate_bps, None) is not None
+    def could_admit(self, tunnel: Hashable, setup: int, hold: int, rate_bps: int) -> bool:
+        return not rate_bps or self._make_way(tunnel, setup, hold, rate_bps, None) is not None
 
-    def give_way(self) -> None:
-        """The modem has refused signalling, for all that our sums say."""
-        self._preempt(_choose(self._weaker_than(-1), 1), "fade")
+    def give_way(self, lacking_bps: int) -> None:
+        """The modem has refused signalling, for all that our sums say: believe it, for a while."""
+        usable = max(0, self.committed_bps + self._signalling_bps - lacking_bps)
+        self._usable_bps = usable if self._usable_bps is None else min(usable, self._usable_bps)
+        self._balance()
+        self._steady_bps = self._capacity_bps
+        self._recovering.start(_LONGEST_RECOVERY)
 
     def _make_way(
-        self, key: Hashable, setup: int, hold: int, rate_bps: int, counted: Flow | None
+        self, tunnel: Hashable, setup: int, hold: int, rate_bps: int, counted: Flow | None
     ) -> list[Flow] | None:
         if (free := self.unreserved_bps) is None:
             return []
         free += rate_bps if counted else 0
-        need = rate_bps - free
-        if key in self._awaited:
-            self._awaited[key] = _Awaited(setup, rate_bps, self.context.now + _AWAITED_FOR)
-            need += self._earmarked(hold, free)
-        if need <= 0:
-            return []
-        victims = _choose(self._weaker_than(setup, counted), need)
-        return victims if _freed(victims) >= need else None
+        need, takeable = rate_bps - free, sum(self.rates_bps[setup + 1 :])
+        self._awaited.expire(self.context.now)
+        if tunnel in self._awaited:
+            self._awaited.add(tunnel, setup, rate_bps, self.context.now)
+            need += self._awaited.earmarked(hold, free) if need <= takeable else 0
+        if not 0 < need <= takeable:
+            return [] if need <= 0 else None
+        victims = choose(self._weaker_than(setup, counted), need)
+        return victims if freed_by(victims) >= need else None
 
-    def _earmarked(self, hold: int, free: int) -> int:
-        """What would go to the awaited flows that could preempt one of this holding priority."""
-        now, total = self.context.now, 0
-        for setup, rate, until in sorted(self._awaited.values()):
-            if setup < hold and now < until and total + rate <= free:
-                total += rate
-        return total
-
-    def _weaker_than(self, setup: int, spared: Flow | None = None) -> list[list[Flow]]:
-        levels = (self.flows[hold] for hold in range(WEAKEST, setup, -1))
-        return [[flow for flow in level if flow is not spared] for level in levels]
+    def _weaker_than(self, setup: int, spared: Flow | None = None) -> Iterator[list[Flow]]:
+        """At each priority, those that are still waiting for the modem come first."""
+        for hold in range(WEAKEST, setup, -1):
+            flows = [flow for flow in self.flows[hold] if flow is not spared]
+            yield [flow for flow in flows if not flow.held]
+            yield [flow for flow in flows if flow.held]
 
     def _recovered(self) -> None:
         self._usable_bps, self._has_recovered = self._steady_bps, True
         self._balance()
-        if self._capacity_bps > self._steady_bps:
+        if self._capacity_bps != self._steady_bps:
             self._steady_bps = self._capacity_bps
             self._recovering.start(self._recovery.first)
 
@@ -141,7 +140,7 @@ class Ledger:
         for claim in sorted(self.growing, key=lambda claim: -claim.setup_priority):
             if claim.flow and self._deficit():
                 claim.flow.share.cut_back(claim)
-        victims = _choose(self._weaker_than(-1), self._deficit()) if self._deficit() else []
+        victims = choose(self._weaker_than(-1), self._deficit()) if self._deficit() else []
         self._preempt(victims, "fade")
         return bool(victims)
 
@@ -152,10 +151,9 @@ class Ledger:
         if not victims:
             return
         now, claims = self.context.now, []
-        self._awaited = {key: flow for key, flow in self._awaited.items() if now < flow.until}
         for flow in victims:
             setup = min(claim.setup_priority for claim in flow.claims)
-            self._awaited[flow.key] = _Awaited(setup, flow.rate_bps, now + _AWAITED_FOR)
+            self._awaited.add(flow.key.tunnel, setup, flow.rate_bps, now)
             for claim in list(flow.claims):
                 flow.share.leave(claim)
                 claims.append(claim)
@@ -170,48 +168,3 @@ def _scaled(floor: QidSpec, room: int, total: int) -> QidSpec:
     rate = floor.rate_bps and max(1, floor.rate_bps * room // total)
     token_rate = floor.token_rate_bps and min(floor.token_rate_bps, rate)
     return replace(floor, rate_bps=rate, token_rate_bps=token_rate)
-
-
-class _Tally:
-    """What taking flows off their queues frees. A static queue never shrinks below its floor."""
-
-    def __init__(self) -> None:
-        self._taken: Counter[Share] = Counter()
-        self.freed = 0
-
-    def gain(self, flow: Flow, times: int = 1) -> int:
-        share = flow.share
-        spare, taken = max(0, share.wanted_bps - share.floor_bps), self._taken[share]
-        return min(spare, taken + times * flow.rate_bps) - min(spare, taken)
-
-    def take(self, flow: Flow, times: int = 1) -> None:
-        self.freed += self.gain(flow, times)
-        self._taken[flow.share] += times * flow.rate_bps
-
-
-def _freed(flows: Sequence[Flow]) -> int:
-    tally = _Tally()
-    for flow in flows:
-        tally.take(flow)
-    return tally.freed
-
-
-def _choose(levels: Sequence[Sequence[Flow]], need: int) -> list[Flow]:
-    """Few flows that free `need`, none from a later level than must be; all, if none will do."""
-    tally, chosen = _Tally(), []
-    for level in levels:
-        flows = sorted(level, key=tally.gain)
-        while flows and tally.freed < need:
-            flow = flows.pop()
-            if tally.freed + tally.gain(flow) >= need:  # The last: the smallest that will do.
-                flow = next((f for f in flows if tally.freed + tally.gain(f) >= need), flow)
-            tally.take(flow)
-            chosen.append(flow)
-    # A large, strong one may have made weaker ones needless. Spare the strongest, then smallest.
-    enough, victims = min(need, tally.freed), []
-    for flow in reversed(chosen):
-        if tally.freed + tally.gain(flow, -1) >= enough:
-            tally.take(flow, -1)
-        else:
-            victims.append(flow)
-    return victims

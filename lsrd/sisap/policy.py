@@ -11,7 +11,7 @@ from lsrd.sisap.ledger import Ledger
 from lsrd.sisap.primitives import BROADCAST, Cause, QidSpec
 from lsrd.sisap.queue import Kind, Queue
 from lsrd.sisap.settings import SisapSettings
-from lsrd.sisap.shares import Claim, Share
+from lsrd.sisap.shares import Claim, FlowKey, Share
 from lsrd.sisap.specs import for_class
 from lsrd.wire.diffserv import Diffserv, phbs_of
 
@@ -19,8 +19,7 @@ EVERY_TERMINAL = NextHop(0, None)
 
 
 class Demand(NamedTuple):
-    key: Hashable
-    """Equal for the LSPs that share a reservation."""
+    key: FlowKey
     name: str
     hop: NextHop
     spec: QidSpec
@@ -68,9 +67,15 @@ class Policy:
         share = self._find(demand)
         if share and demand.key in share.flows:
             return True
+        if share and share.floor_bps and share.flows:
+            return True  # Whom it could displace there is for the Resv to find out.
         spare = share.committed_bps - share.wanted_bps if share else 0
         rate = max(0, demand.spec.rate_bps - spare)
-        return self._ledger.could_admit(demand.key, setup, hold, rate)
+        return self._ledger.could_admit(demand.key.tunnel, setup, hold, rate)
+
+    def place(self, demand: Demand) -> Hashable:
+        """A claim must be made anew if this changes."""
+        return demand.context, demand.spec.rate_bps > 0, demand.psc in self.classes
 
     def ask(self, claim: Claim, demand: Demand) -> None:
         """A claim stays on the queue that it first joined."""
@@ -95,7 +100,7 @@ class Policy:
     def _key(self, demand: Demand) -> Hashable:
         if self._is_pooled(demand):
             return demand.hop, demand.spec.slack_s is None
-        return demand.key, demand.context
+        return demand.key, self.place(demand)
 
     def _open(self, demand: Demand) -> Share | None:
         pooled, key = self._is_pooled(demand), self._key(demand)

@@ -65,6 +65,7 @@ class Port:
         self.capacity_bps: int | None = None
         """AllQidsAvaRate."""
         self.booked_bps = 0
+        self._lacking_bps = 0  # a guess at what keeps the modem from opening signalling
         self._toward: dict[Address, dict[Queue, None]] = {}
         self._poll = Timer(context, self._measure)
         self.resolver = Resolver(self)
@@ -159,6 +160,8 @@ class Port:
             self.meter.opened(queue.qid)
         if queue is not self.signalling or self.closing:
             return
+        if cause is Cause.SUCCESS:
+            self._lacking_bps = 0
         if queue.holds is Holds.YES:
             self._gate.review()
             if not self.ready:
@@ -167,7 +170,8 @@ class Port:
                 self.context.soon(self._host.port_changed, self)
         making_room = self._gate.charged_bps - queue.charged_bps > self.ledger.committed_bps
         if cause is Cause.NO_CAPACITY and not making_room:
-            self.ledger.give_way()
+            self._lacking_bps = max(2 * self._lacking_bps, int(self.settings.signalling_rate))
+            self.ledger.give_way(self._lacking_bps)
         self._review_outage()
 
     def forget(self, queue: Queue) -> None:
@@ -184,6 +188,7 @@ class Port:
         if not self.queues:
             self.resolver.close()
             self._gate.close()
+            self.ledger.close()
             self.context.soon(self._host.port_changed, self)
         elif len(self.queues) == 1 and self.signalling.released:
             self.signalling.step()

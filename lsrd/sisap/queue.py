@@ -35,6 +35,7 @@ from lsrd.sisap.primitives import (
 )
 from lsrd.sisap.resolver import Resolver
 from lsrd.sisap.settings import SisapSettings
+from lsrd.sisap.specs import serves
 
 _DOUBTFUL = (Cause.TIMEOUT, Cause.BACKEND_ERROR, Cause.QID_IN_USE)
 
@@ -68,7 +69,7 @@ class Owner(Protocol):
     static one does."""
 
     def queue_answered(self) -> None:
-        """The modem has answered: `assured_bps` may have changed."""
+        """The modem has answered: what it `assures` may have changed."""
 
     def queue_refused(self, cause: Cause) -> None:
         """What was granted before stays, unless the queue is now `released`. It asks again."""
@@ -95,8 +96,8 @@ class Host(Protocol):
 class Queue:
     __slots__ = (
         "_asked", "_backoff", "_busy", "_expires", "_gathered_at", "_overtaken", "_port",
-        "_renew_at", "_timer", "charged_bps", "dscps", "egress", "granted", "holds", "kind",
-        "label", "lease_s", "name", "owner", "qid", "released", "wanted",
+        "_refused", "_renew_at", "_renewing", "_timer", "charged_bps", "dscps", "egress", "granted",
+        "holds", "kind", "label", "lease_s", "name", "owner", "qid", "released", "wanted",
     )  # fmt: skip
 
     def __init__(self, port: Host, qid: int, kind: Kind, name: str, egress: Egress) -> None:
@@ -120,16 +121,17 @@ class Queue:
         self._asked: QidSpec | None = None
         self._overtaken = False  # The modem's state changed while a call was under way.
         self._renew_at = self._expires = math.inf
+        self._refused: QidSpec | None = None
+        self._renewing = False
         self._gathered_at: float | None = None
         self._backoff = Backoff(0.5, 10)
         self._timer = Timer(port.context, self.step)
 
-    @property
-    def assured_bps(self) -> int:
-        """The rate to rely on: what is granted, unless a call under way asks for less."""
-        if self.granted is None:
-            return 0
-        return min(self.granted.rate_bps, (self._asked or self.granted).rate_bps)
+    def assures(self, spec: QidSpec) -> bool:
+        """Whether the modem holds that much, and no call under way asks for less."""
+        if self.granted is None or self.holds is Holds.NO:
+            return False
+        return serves(self.granted, spec) and serves(self._asked or self.granted, spec)
 
     def want(self, spec: QidSpec, within: float = 0) -> None:
         """With `within`, the call waits that long for further changes."""
@@ -183,7 +185,9 @@ class Queue:
             self._timer.start_at(self._gathered_at)
         elif not port.must_wait(self):
             self._gathered_at = None
-            self._ask(self.wanted)
+            # A change that the modem keeps refusing must not cost the lease.
+            self._renewing = self._refused == self.wanted and port.context.now >= self._renew_at
+            self._ask(self.granted if self._renewing and self.granted else self.wanted)
 
     def _settled(self) -> bool:
         same = self.wanted == self.granted and self.lease_s == self._wanted_lease()
@@ -269,9 +273,10 @@ class Queue:
         self.step()
 
     def _failed(self, spec: QidSpec | None, cause: Cause) -> None:
-        if self.released or spec != self.wanted:
+        if self.released or (spec != self.wanted and not self._renewing):
             self.step()
             return
+        self._refused = self.wanted
         self._tell(lambda owner: owner.queue_refused(cause))
         if self._is_gone(spec) and self.owner and not self.kind.static:
             self._give_up()
@@ -295,8 +300,10 @@ class Queue:
         self.step()
 
     def _is_gone(self, refused: QidSpec | None) -> bool:
-        """It never opened, its lease has run out, or what it had cannot be opened again."""
-        if self.granted is None or refused is None or self._port.context.now >= self._expires:
+        """Its lease has run out, or what it had cannot be opened again."""
+        if self.granted is None or refused is None:
+            return False
+        if self._port.context.now >= self._expires:
             return True
         return self.holds is Holds.NO and refused.rate_bps <= self.granted.rate_bps
 

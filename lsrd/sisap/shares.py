@@ -9,12 +9,12 @@ made the queue large enough. Until then it keeps whatever it had.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from lsrd.core.context import Context
 from lsrd.sisap.primitives import Cause, QidSpec
 from lsrd.sisap.queue import Holds, Queue
-from lsrd.sisap.specs import Sum, least_common
+from lsrd.sisap.specs import Sum, least_common, serves
 
 WEAKEST = 7
 
@@ -40,15 +40,22 @@ class Claim:
     def preempted(self) -> None: ...
 
 
+class FlowKey(NamedTuple):
+    tunnel: Hashable
+    """The same for an LSP and for the one that its head sends in its place."""
+    sender: Hashable = None
+    """None if the tunnel's LSPs share one reservation."""
+
+
 @dataclass(slots=True, eq=False)
 class Flow:
     share: "Share"
-    key: Hashable
+    key: FlowKey
     name: str
     claims: list[Claim] = field(default_factory=list)
     spec: QidSpec | None = None
     """Enough for what each claim holds, and for what it asks."""
-    held_bps: int = 0
+    held: QidSpec | None = None
     hold_priority: int = WEAKEST
 
     @property
@@ -60,6 +67,7 @@ class Ledger(Protocol):
     context: Context
     committed_bps: int
     flows: list[dict[Flow, None]]
+    rates_bps: list[int]
     growing: dict[Claim, None]
 
     def admit(self, claim: Claim) -> bool: ...
@@ -67,8 +75,7 @@ class Ledger(Protocol):
 
 class Share:
     __slots__ = (
-        "_ledger", "_on_end", "_pending", "_sum", "floor", "flows", "held_bps", "queue",
-        "wanted_bps",
+        "_held", "_ledger", "_on_end", "_pending", "_sum", "floor", "flows", "queue", "wanted_bps",
     )  # fmt: skip
 
     def __init__(
@@ -78,12 +85,13 @@ class Share:
         self._ledger = ledger
         self._on_end = on_end
         self._sum = Sum() if many else None
+        self._held = Sum() if many else None
         self._pending: dict[Claim, None] = {}
         self.queue = queue
-        self.flows: dict[Hashable, Flow] = {}
+        self.flows: dict[FlowKey, Flow] = {}
         self.floor: QidSpec | None = None
         """What a static queue has with no LSP on it."""
-        self.held_bps = self.wanted_bps = 0
+        self.wanted_bps = 0
         queue.owner = self
 
     @property
@@ -100,7 +108,7 @@ class Share:
         self._ledger.committed_bps += self.committed_bps
         self._resize()
 
-    def join(self, claim: Claim, key: Hashable, name: str) -> None:
+    def join(self, claim: Claim, key: FlowKey, name: str) -> None:
         if key not in self.flows:
             self.flows[key] = Flow(self, key, name)
         claim.flow = self.flows[key]
@@ -163,13 +171,17 @@ class Share:
         return [claim for flow in self.flows.values() for claim in flow.claims]
 
     def _covers(self, claim: Claim) -> bool:
-        asked, flow, granted = claim.asked, claim.flow, self.queue.granted
-        if not (asked and flow and granted):
+        asked, flow = claim.asked, claim.flow
+        if not (asked and flow):
             return False
-        rate = self.held_bps + max(0, asked.rate_bps - flow.held_bps)
-        slack = None if self.floor else asked.slack_s  # A static queue's is configured.
-        prompt = slack is None or (granted.slack_s is not None and granted.slack_s <= slack)
-        return asked == claim.held or (prompt and rate <= self.queue.assured_bps)
+        if claim.held and serves(claim.held, asked):
+            return True
+        need = least_common([flow.held, asked]) if flow.held else asked
+        if self._held:
+            need = self._held.total_with(need, instead_of=flow.held)
+        if self.floor:  # The rest of a static queue's QIDSPEC is configured.
+            need = QidSpec(rate_bps=need.rate_bps)
+        return self.queue.assures(need)
 
     def _grant(self, claim: Claim) -> None:
         claim.held = claim.asked
@@ -200,14 +212,15 @@ class Share:
         ledger.growing.pop(claim, None)
         if spec:
             self._pending[claim] = None
-            if claim.held and spec.rate_bps > claim.held.rate_bps:
+            if flow.held and spec.rate_bps > flow.held.rate_bps:
                 ledger.growing[claim] = None
         ledger.committed_bps -= self.committed_bps
         ledger.flows[flow.hold_priority].pop(flow, None)
         self._count(flow, -1)
         specs = [spec for each in flow.claims for spec in (each.held, each.asked) if spec]
         flow.spec = least_common(specs) if specs else None
-        flow.held_bps = max((each.held.rate_bps for each in flow.claims if each.held), default=0)
+        held = [each.held for each in flow.claims if each.held]
+        flow.held = least_common(held) if held else None
         flow.hold_priority = min((each.hold_priority for each in flow.claims), default=WEAKEST)
         self._count(flow, +1)
         if flow.rate_bps:
@@ -215,10 +228,12 @@ class Share:
         ledger.committed_bps += self.committed_bps
 
     def _count(self, flow: Flow, times: int) -> None:
-        self.held_bps += times * flow.held_bps
+        self._ledger.rates_bps[flow.hold_priority] += times * flow.rate_bps
         self.wanted_bps += times * flow.rate_bps
         if self._sum and flow.spec:
             self._sum.add(flow.spec, times)
+        if self._held and flow.held:
+            self._held.add(flow.held, times)
 
     def _resize(self) -> None:
         if floor := self.floor:

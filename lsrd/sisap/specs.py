@@ -31,6 +31,10 @@ def least_common(specs: Sequence[QidSpec]) -> QidSpec:
     )
 
 
+def serves(spec: QidSpec, other: QidSpec) -> bool:
+    return least_common([spec, other]) == spec
+
+
 def for_class(spec: QidSpec, psc: int | None) -> QidSpec:
     """The parameters that TS 102 856-2, table 1, gives a queue of this PSC, or of several."""
     if psc != EF:
@@ -60,6 +64,15 @@ class Sum:
         self._limits[limits] += times
         if not self._limits[limits]:
             del self._limits[limits]
+
+    def total_with(self, spec: QidSpec, instead_of: QidSpec | None) -> QidSpec:
+        changes = [(spec, +1), *([(instead_of, -1)] if instead_of else [])]
+        for each, times in changes:
+            self.add(each, times)
+        total = self.total()
+        for each, times in reversed(changes):
+            self.add(each, -times)
+        return total
 
     def total(self) -> QidSpec:
         return QidSpec(

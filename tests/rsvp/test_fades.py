@@ -3,7 +3,7 @@
 import pytest
 
 from lsrd.rsvp.outbox import SendDatagram
-from tests.support.config import interface, tunnel
+from tests.support.config import aggregate, interface, tunnel
 
 ETH, SAT = interface("eth0", ldp=False), interface("sat0", ldp=False)
 
@@ -25,8 +25,10 @@ def preemptions(terminal):
     return terminal.router.qids.ports["sat0"].ledger.preemptions.total()
 
 
-def start(net, head, count=9):
-    tunnels = (tunnel(f"p{n}", bandwidth="1M", setup_priority=min(n, 7)) for n in range(count))
+def start(net, head, count=9, style="se"):
+    tunnels = (
+        tunnel(f"p{n}", bandwidth="1M", setup_priority=min(n, 7), style=style) for n in range(count)
+    )
     head.start(ETH + "".join(tunnels))
     net.until(lambda: len(up(head)) == count)
 
@@ -44,9 +46,10 @@ def test_the_head_is_told_and_its_tries_cost_no_airtime(net, nodes):
     net.until(lambda: up(head), within=17)
 
 
-def test_a_flickering_sky_preempts_each_lsp_once(net, nodes):
+@pytest.mark.parametrize("style", ["se", "ff"])
+def test_a_flickering_sky_preempts_each_lsp_once(net, nodes, style):
     head, terminal = nodes
-    start(net, head)
+    start(net, head, style=style)
     for _ in range(30):
         for capacity in (5_100_000, 10_000_000):
             terminal.modem.fade(capacity)
@@ -83,3 +86,14 @@ def test_a_stronger_tunnel_takes_a_weaker_ones_place(net, nodes):
     head.reload(ETH + weak + tunnel("strong", bandwidth="6M", setup_priority=3))
     net.run(100)
     assert (up(head), preemptions(terminal)) == ({"strong"}, 1)
+
+
+def test_it_does_so_within_a_class_too(net, nodes):
+    head, terminal = nodes
+    terminal.reload(ETH + SAT + aggregate("af4", rate="9M"))
+    weak = tunnel("weak", bandwidth="6M", diffserv="af4")
+    head.start(ETH + weak)
+    net.run(3)
+    head.reload(ETH + weak + tunnel("strong", bandwidth="6M", diffserv="af4", setup_priority=3))
+    net.run(100)
+    assert up(head) == {"strong"}

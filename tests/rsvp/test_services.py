@@ -93,6 +93,19 @@ def test_a_reload_moves_the_classes_of_live_lsps(net):
     assert (chain.queues_by_tc(), chain.head.one("lsps")) == (SPLIT, before)
 
 
+def test_an_lsp_moves_when_its_queue_no_longer_suits(net):
+    chain = Chain(net, "", diffserv="ef", bandwidth=0)
+    modem, lsp_id = chain.terminal.modem, chain.head.one("lsps")["lsp_id"]
+    for bandwidth, rates in (("20M", ([0], [])), ("2M", ([], [2_000_000]))):
+        chain.head.reload(ETH + tunnel(diffserv="ef", bandwidth=bandwidth))
+        net.run(3)
+        assert (modem.rates(), modem.rates("ef")) == rates
+    chain.terminal.reload(ETH + SAT + CLASSES)
+    net.run(3)
+    assert [(q.qidspec.rate_bps, q.lease_s) for q in modem.queues("ef")] == [(2_000_000, 0)]
+    assert chain.terminal.one("lsps", lsp_id=lsp_id)["qid"] == modem.queues("ef")[0].qid
+
+
 def test_guaranteed_service_from_end_to_end(net):
     chain = Chain(net, service="guaranteed")
     assert chain.head.one("lsps")["service"] == "guaranteed"

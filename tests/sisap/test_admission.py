@@ -96,9 +96,10 @@ def test_a_failed_modify_costs_only_the_newcomer(net, fault):
     assert (gone([*old, new]), node.modem.rates()) == ([2], [3 * MBIT])
 
 
-def test_the_modest_get_their_own_try_when_the_modem_knows_better(net):
+@pytest.mark.parametrize("before", [[], [(1,)]])
+def test_the_modest_get_their_own_try_when_the_modem_knows_better(net, before):
     node = terminal(net, intserv="per-terminal")
-    reserve(node, (1,))
+    reserve(node, *before)
     node.modem.books.capacity_bps = 4 * MBIT
     assert gone(reserve(node, (5,), (1,))) == [0]
 
@@ -193,3 +194,46 @@ def test_a_class_that_a_reload_removes_takes_its_claims_along(net):
     net.run(1)
     assert (claim.news, node.modem.rates("ef")) == (["preempted"], [])
     assert node.one("interfaces")["unreserved_bps"] == 10 * MBIT
+
+
+@pytest.mark.parametrize("intserv", ["per-lsp", "per-terminal"])
+@pytest.mark.parametrize(("bucket", "news"), [(9000, [Cause.BAD_QIDSPEC]), (10, [])])
+def test_a_bucket_that_the_modem_refuses_does_not_cost_the_lease(net, intserv, bucket, news):
+    node = terminal(net, intserv=intserv)
+    (claim,) = reserve(node, (1,), bucket_octets=1000)
+    node.modem.dislikes = lambda spec: spec.bucket_octets == bucket
+    claim.want(1, bucket_octets=bucket)
+    net.run(600)
+    assert (claim.news, node.modem.expired, node.modem.rates()) == (news, [], [MBIT])
+
+
+def test_nothing_is_granted_on_a_static_queue_that_is_not_open(net):
+    node = terminal(net, aggregate("af4", rate="2M"))
+    node.modem.dislikes = lambda spec: spec.rate_bps == 2 * MBIT
+    node.modem.lose(3)
+    net.run(1)
+    assert gone(reserve(node, (1,), context=Diffserv(34))) == [0]
+
+
+def test_a_fade_takes_what_is_pending_before_what_works(net):
+    node = terminal(net)
+    claims = reserve(node, (2,), key="se") + reserve(node, (2,))
+    claims += [Reservation(node, 3, key="se"), Reservation(node, 5)]
+    fade(node, 8)
+    assert gone(claims) == [2, 3]
+
+
+def test_signalling_takes_from_a_class_when_the_modem_has_less_than_it_said(net):
+    node = terminal(net, aggregate("af4", rate="2M"))
+    node.modem.books.capacity_bps = MBIT
+    node.modem.lose(1)
+    net.until(lambda: node.modem.rates("signalling"))
+
+
+def test_reservations_outlast_a_restart_and_a_lost_call(net):
+    node = terminal(net)
+    claims = reserve(node, (1,), (2,))
+    node.modem.faults = ["lost"]
+    node.modem.restart()
+    net.run(30)
+    assert (gone(claims), node.modem.rates()) == ([], [MBIT, 2 * MBIT])

@@ -85,7 +85,7 @@ class Terminal(RuleBasedStateMachine):
         assert sum(row["bandwidth_bps"] for row in up) <= max(0, self.port.capacity_bps - 64_000)
         for qid, queue in self.port.queues.items():
             held = sum(r["bandwidth_bps"] for r in up if r["qid"] == qid and r["style"] == "ff")
-            assert held <= queue.assured_bps
+            assert not held or held <= queue.granted.rate_bps
 
     def teardown(self):
         if not hasattr(self, "net"):

@@ -14,7 +14,7 @@ from lsrd.sisap import (
 )
 from lsrd.sisap.calls import PRIMITIVE_NAMES, CountersRequest, ResolveRequest
 from lsrd.sisap.policy import Demand
-from lsrd.sisap.shares import Claim
+from lsrd.sisap.shares import Claim, FlowKey
 from lsrd.wire.address import to_address, to_ip
 from lsrd_sim.books import Books, bsm_id_of
 
@@ -27,6 +27,7 @@ class Modem:
         self.faults = []
         """For the next queue primitives: a Cause, "lost", "unanswered", or a longer delay."""
         self.resolvable = True
+        self.dislikes = lambda qidspec: False
         self.bsm_id = None
         self.resolutions = 0
         self.counters = Counters()
@@ -83,6 +84,8 @@ class Modem:
 
     def _answer(self, request):
         match request:
+            case QueueOpenRequest() | QueueModifyRequest() if self.dislikes(request.qidspec):
+                return Cause.BAD_QIDSPEC
             case QueueOpenRequest():
                 return self.books.open(request, self.net.now)
             case QueueModifyRequest():
@@ -108,7 +111,7 @@ class Reservation(Claim):
     def want(self, mbit, **spec):
         hop = NextHop(self.node.index("sat0"), to_address("198.18.1.2"))
         spec = QidSpec(rate_bps=round(mbit * 1e6), **spec)
-        demand = Demand(self.key, "test", hop, spec, self.context)
+        demand = Demand(FlowKey(self.key), "test", hop, spec, self.context)
         self.node.do(self.node.router.qids.ports["sat0"].policy.ask, self, demand)
         self.queue = self.flow and self.flow.share.queue
 
