@@ -34,6 +34,10 @@ KeyFile = Annotated[
         metavar="FILE", envvar="LSRD_MODEM_KEY_FILE", readable=False, help="The shared key."
     ),
 ]
+LateAddress = Annotated[
+    str | None, typer.Option("--address", metavar="ADDRESS", help="Where it listens.")
+]
+LateKeyFile = Annotated[Path | None, typer.Option(metavar="FILE", readable=False, help="Its key.")]
 TerminalOption = Annotated[
     str | None, typer.Option(metavar="ID", help="Only this one, by BSM_ID or IP address.")
 ]
@@ -54,6 +58,12 @@ def modem(
     """
     context.obj = address, key_file
     if context.invoked_subcommand:
+        for name in ("capacity", "delay", "loss"):
+            if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+                fail(
+                    ValueError(f"--{name}: is for starting a modem, not for a subcommand"),
+                    BAD_INPUT,
+                )
         return
     from lsrd.linux.errors import HostError
     from lsrd.modem.server import run
@@ -73,8 +83,8 @@ def fade(
     context: typer.Context,
     capacity: Annotated[str, typer.Argument(metavar="RATE", help="0 is an outage.")],
     terminal: TerminalOption = None,
-    address: Address = _DEFAULT_ADDRESS,
-    key_file: KeyFile = _DEFAULT_KEY_FILE,
+    address: LateAddress = None,
+    key_file: LateKeyFile = None,
 ) -> None:
     """Change the capacity, as rain would."""
     rate = _parse("RATE", parse_rate, capacity)
@@ -85,8 +95,8 @@ def fade(
 def clear(
     context: typer.Context,
     terminal: TerminalOption = None,
-    address: Address = _DEFAULT_ADDRESS,
-    key_file: KeyFile = _DEFAULT_KEY_FILE,
+    address: LateAddress = None,
+    key_file: LateKeyFile = None,
 ) -> None:
     """End a fade."""
     _ask(context, address, key_file, command="clear", terminal=terminal)
@@ -96,8 +106,8 @@ def clear(
 def show(
     context: typer.Context,
     as_json: JsonOption = False,
-    address: Address = _DEFAULT_ADDRESS,
-    key_file: KeyFile = _DEFAULT_KEY_FILE,
+    address: LateAddress = None,
+    key_file: LateKeyFile = None,
 ) -> None:
     """List the terminals."""
     from lsrd.cli.render import render_table
@@ -107,7 +117,7 @@ def show(
 
 
 def _ask(
-    context: typer.Context, address: str, key_file: Path, **command: object
+    context: typer.Context, address: str | None, key_file: Path | None, **command: object
 ) -> list[dict[str, Any]]:
     """The two options may stand before the subcommand, or after it."""
     import asyncio
@@ -115,10 +125,8 @@ def _ask(
     from lsrd.modem.commands import ask
     from lsrd_remote.channel import parse_endpoint, read_key
 
-    address = context.obj[0] if address == _DEFAULT_ADDRESS else address
-    key_file = context.obj[1] if key_file == _DEFAULT_KEY_FILE else key_file
-    endpoint = _parse("--address", parse_endpoint, address)
-    key = _parse("--key-file", read_key, str(key_file))
+    endpoint = _parse("--address", parse_endpoint, address or context.obj[0])
+    key = _parse("--key-file", read_key, str(key_file or context.obj[1]))
     try:
         return asyncio.run(ask(endpoint, key, **command))
     except OSError as error:

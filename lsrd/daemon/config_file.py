@@ -64,7 +64,7 @@ def _check_options(config: Config) -> None:
         except ValueError as error:
             table = f"interface[{number}]" if str(error).partition(":")[0] in own else "sisap"
             raise ValueError(f"{table}.options.{error}") from None
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             cause = f"the backend failed to check them: {error!r}"
             raise ValueError(f"sisap.options: {cause}") from None
 

@@ -145,6 +145,7 @@ class Daemon:
             patience = _RETRY_TIME if hopeless else 3 * self._router.config.sisap.timeout
             if time.monotonic() > started + patience:
                 log.warning("gave up waiting for the modem; some QIDs may still be open")
+                await self._modems.stop_all(_RETRY_TIME)
                 return
             await asyncio.sleep(0.01)
 

@@ -47,6 +47,13 @@ class Modems:
             self._stopping += 1
             self._hosts[interface].stop()
 
+    async def stop_all(self, patience: float) -> None:
+        for interface in list(self._running):
+            self.stop(interface)
+        deadline = self._loop.time() + patience
+        while self._stopping and self._loop.time() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
     def post(self, action: Callable[[], object]) -> None:
         """From any thread."""
         self._loop.call_soon_threadsafe(self._in_turn, action)

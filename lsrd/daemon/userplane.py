@@ -19,18 +19,17 @@ from lsrd.sisap import (
     UnitdataRequest,
 )
 from lsrd.sisap.calls import Answer, Request
-from lsrd.wire import ipv4
+from lsrd.wire import ip
 from lsrd.wire.address import Address, to_address
 from lsrd.wire.ldp.codes import PORT as LDP_PORT
-from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, QID_SOURCE
+from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS, QID_SOURCE
 from lsrd.wire.rsvp.codes import PROTOCOL as RSVP
 
-_ETHERTYPE_ARP, _ETHERTYPE_IPV6, _ETHERTYPE_MPLS_MULTICAST = 0x0806, 0x86DD, 0x8848
-_SDU_TYPES = (ETHERTYPE_IPV4, _ETHERTYPE_IPV6, ETHERTYPE_MPLS, _ETHERTYPE_MPLS_MULTICAST)
+_ETHERTYPE_ARP, _ETHERTYPE_MPLS_MULTICAST = 0x0806, 0x8848
+_SDU_TYPES = (ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS, _ETHERTYPE_MPLS_MULTICAST)
 _ARP = struct.Struct("!8s6sI6sI")
 _ARP_REQUEST, _ARP_REPLY = (b"\0\x01\x08\0\x06\x04\0" + bytes([kind]) for kind in (1, 2))
 _HEADER = 14
-_TCP, _UDP = 6, 17
 
 
 class UserPlane:
@@ -88,7 +87,7 @@ class UserPlane:
             return
         qid = int.from_bytes(frame[10:12]) if frame[6:10] == QID_SOURCE else 0
         if qid not in self._open:
-            qid = self._classify(sdu) if sdu_type == ETHERTYPE_IPV4 else self._plain
+            qid = self._plain if sdu_type == ETHERTYPE_MPLS else self._classify(sdu)
         request = UnitdataRequest(
             destination=BsmId(int.from_bytes(frame[:6])),
             source=self._backend.settings.link_address or BsmId(0),
@@ -102,17 +101,23 @@ class UserPlane:
             self._complain("unitdata", error)
 
     def _classify(self, sdu: bytes) -> int:
-        if (packet := ipv4.trimmed(sdu)) is None:
+        if (packet := ip.trimmed(sdu)) is None:
             return self._plain
-        dscp = packet[1] >> 2
-        if dscp in self._signalling_dscps and _is_signalling(packet):
+        dscp = ip.dscp(packet)
+        if _is_neighbor_discovery(packet) or (
+            dscp in self._signalling_dscps and _is_signalling(packet)
+        ):
             return self._signalling
         qid = self._by_dscp.get(dscp, 0)
         return qid if qid in self._open else self._plain
 
 
 def _is_signalling(packet: bytes) -> bool:
-    start, protocol = ipv4.header_size(packet), packet[9]
-    if protocol not in (_TCP, _UDP) or ipv4.fragment_offset(packet):
-        return protocol == RSVP
-    return LDP_PORT.to_bytes(2) in (packet[start : start + 2], packet[start + 2 : start + 4])
+    protocol, payload = ip.transport(packet)
+    return protocol == RSVP or (
+        protocol in (ip.TCP, ip.UDP) and LDP_PORT.to_bytes(2) in (payload[:2], payload[2:4])
+    )
+
+
+def _is_neighbor_discovery(packet: bytes) -> bool:
+    return ip.transport(packet)[0] == ip.ICMPV6 and ip.ttl(packet) == 255

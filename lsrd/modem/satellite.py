@@ -100,7 +100,9 @@ class Satellite:
             terminal = self.terminals[bsm_id] = Terminal(self, bsm_id)
             self._flights[terminal] = _Line(self.context)
         if terminal.connection:
-            terminal.connection.close("another connection has logged on with its BSM_ID")
+            why = f"another connection has logged on as {bsm_id}"
+            terminal.send(Frame(Kind.CONFIRM, why.encode(), 0, Cause.BACKEND_ERROR))
+            terminal.connection.close(why)
         terminal.connection = connection
         terminal.absence.cancel()
         for qid in terminal.books.queues.keys() - set(known):
@@ -124,7 +126,8 @@ class Satellite:
     def find(self, name: str) -> Terminal | None:
         """By BSM_ID or by IP address."""
         names = {t: (t.bsm_id, *t.addresses) for t in self.terminals.values()}
-        return next((t for t in names if name.lower() in map(str, names[t])), None)
+        found = [terminal for terminal in names if name.lower() in map(str, names[terminal])]
+        return max(found, key=lambda terminal: terminal.connection is not None, default=None)
 
     def fade(self, capacity_bps: int, only: Terminal | None) -> None:
         if only is None:
@@ -225,6 +228,9 @@ class Satellite:
         owned = {address for address in terminal.addresses if self._owners.get(address) is terminal}
         for address in owned.difference(addresses):
             del self._owners[address]
+            for other in self.terminals.values():
+                if other is not terminal and other.connection and address in other.addresses:
+                    self._owners[address] = other
         self._owners.update(dict.fromkeys(addresses, terminal))
         terminal.addresses = addresses
         if changed := owned.symmetric_difference(addresses):

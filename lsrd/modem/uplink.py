@@ -1,7 +1,7 @@
 """One terminal's transmitter. Time is passed in.
 
 A queue that is within its reserved rate goes first, signalling and EF ahead of the others. What is
-left is shared equally, but EF has none of it (RFC 3246, 2.8).
+left is shared equally.
 """
 
 import math
@@ -64,11 +64,7 @@ class Uplink:
         self.capacity_bps, self._free_at = capacity_bps, now
 
     def next_deadline(self) -> float | None:
-        if not (self._backlogged and self.capacity_bps):
-            return None
-        if not all(map(_is_capped, self._backlogged)):
-            return self._free_at
-        return max(self._free_at, min(queue.entitled_at for queue in self._backlogged))
+        return self._free_at if self._backlogged and self.capacity_bps else None
 
     def transmit(self, now: float) -> Iterator[tuple[float, UnitdataRequest]]:
         """Each packet that has begun to leave, and when its last bit does."""
@@ -92,12 +88,8 @@ class Uplink:
     def _choose(self, now: float) -> Queue:
         if entitled := [queue for queue in self._backlogged if _is_entitled(queue, now)]:
             return min(entitled, key=lambda q: (q.label not in ("signalling", "ef"), q.entitled_at))
-        return min((q for q in self._backlogged if not _is_capped(q)), key=lambda q: q.borrowed)
+        return min(self._backlogged, key=lambda queue: queue.borrowed)
 
 
 def _is_entitled(queue: Queue, now: float) -> bool:
     return queue.rate_bps > 0 and queue.entitled_at <= now
-
-
-def _is_capped(queue: Queue) -> bool:
-    return queue.label == "ef" and queue.rate_bps > 0

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 ETHERTYPE_IPV4 = 0x0800
+ETHERTYPE_IPV6 = 0x86DD
 ETHERTYPE_MPLS = 0x8847
 
 ENTRY_SIZE = 4

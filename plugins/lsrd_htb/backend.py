@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address
 from typing import TypeVar
 
@@ -39,6 +38,7 @@ class HtbBackend(Backend):
 
     _shaper: Shaper
     _checker: asyncio.Task[None] | None = None
+    _trouble: str | None = None
 
     @classmethod
     def check(cls, options: Mapping[str, object]) -> None:
@@ -79,6 +79,8 @@ class HtbBackend(Backend):
         return found
 
     async def counters(self) -> Counters:
+        if self._trouble:  # So lsrd reports it.
+            raise OSError(self._trouble)
         found = await self._do(lambda: self._shaper.counters())
         qids = {
             qid: QidCounters(sent_octets=sent, queued_octets=queued)
@@ -93,8 +95,12 @@ class HtbBackend(Backend):
     async def _keep_checking(self) -> None:
         while True:
             await asyncio.sleep(_CHECK_PERIOD)
-            with suppress(Exception):  # Calls will fail too, and lsrd reports those.
+            try:
                 await self._do(self._check)
+            except Exception as error:
+                self._trouble = str(error)
+            else:
+                self._trouble = None
 
     def _set_up(self) -> None:
         self._shaper = Shaper(self.settings.interface, self.settings.capacity_bps)
@@ -105,6 +111,9 @@ class HtbBackend(Backend):
             self._shaper.set_capacity(capacity)
             self._books.capacity_bps = capacity
             self.indicate(CapacityChanged(capacity_bps=capacity))
+            for request, _ in self._books.queues.values():
+                if not request.qidspec.rate_bps:  # Its buffer goes by the capacity.
+                    self._shaper.set_queue(request, new=False)
 
     def _check(self) -> None:
         if not self._shaper.is_intact():

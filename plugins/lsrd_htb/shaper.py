@@ -13,6 +13,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ipaddress import IPv4Address, IPv6Address
+from itertools import product
 
 from pyroute2 import IPRoute, NetlinkError
 
@@ -22,9 +23,9 @@ Request = QueueOpenRequest | QueueModifyRequest
 
 _QDISC, _LINK, _UNSORTED = QID_PRIORITY, QID_PRIORITY | 0xFFFF, QID_PRIORITY | 0xFFFE
 _ROOT = 0xFFFF_FFFF
-_ALL, _IPV4, _ARP = 0x0003, 0x0800, 0x0806
+_ALL, _IPV4, _ARP, _IPV6 = 0x0003, 0x0800, 0x0806, 0x86DD
 _ANYTHING = ["0x0/0x0+0"]
-_SIGNALLING_RANK, _ARP_RANK, _FIRST_DSCP_RANK, _LAST_RANK = 1, 2, 100, 200
+_SIGNALLING_RANK, _ARP_RANK, _IPV6_RANK, _FIRST_DSCP_RANK, _LAST_RANK = 1, 2, 3, 100, 200
 _SLOWEST, _FASTEST = 1000, 32_000_000_000  # bit/s: what the kernel's fields hold
 _ETHERNET_HEADER = 14
 _SMALLEST_BUFFER, _LARGEST_BUFFER = 32, 4096  # packets
@@ -64,7 +65,10 @@ class Shaper:
 
     def is_intact(self) -> bool:
         """False if someone has removed the qdisc, or the interface."""
-        return self._root_handle() == _QDISC
+        try:  # Listing the qdiscs would be surer, but costs a tenth of a second for 1,000 queues.
+            return bool(self._netlink.link("get", index=self._index)[0].get("IFLA_QDISC") == "htb")
+        except NetlinkError:
+            return False
 
     def set_capacity(self, capacity_bps: int) -> None:
         self._capacity_bps = capacity_bps
@@ -73,8 +77,8 @@ class Shaper:
     def set_queue(self, request: Request, new: bool) -> None:
         handle, label, rate = _QDISC | request.qid, request.ip_queue_label, request.qidspec.rate_bps
         urgent = label in ("signalling", "ef")
-        # EF goes first, so it must not go beyond its rate (RFC 3246, 2.8).
-        ceiling = rate if label == "ef" else _FASTEST
+        # EF goes first, so it needs a limit (RFC 3246, 2.8): one with room for its headers.
+        ceiling = 2 * rate if label == "ef" else _FASTEST
         slots = min(
             max((rate or self._capacity_bps) // _BITS_A_SLOT, _SMALLEST_BUFFER), _LARGEST_BUFFER
         )
@@ -88,7 +92,7 @@ class Shaper:
     def remove_queue(self, qid: int) -> None:
         for rank in self._filters.pop(qid, ()):
             with suppress(NetlinkError):
-                self._netlink.tc("del-filter", index=self._index, parent=_QDISC, prio=rank)
+                self._netlink.tc("del-filter", index=self._index, parent=_QDISC, info=rank << 16)
         try:
             self._netlink.tc("del-class", index=self._index, handle=_QDISC | qid, parent=_LINK)
         except NetlinkError as error:
@@ -181,5 +185,10 @@ def _matches(request: Request) -> Iterator[tuple[int, int, list[str]]]:
                 yield _SIGNALLING_RANK, _IPV4, [marked, f"{protocol}/0xff+9", port]
     if request.ip_queue_label == "signalling":  # Without ARP there are no neighbours.
         yield _ARP_RANK, _ARP, _ANYTHING
+        yield _IPV6_RANK, _IPV6, ["0x3aff/0xffff+6"]  # Nor without ND: ICMPv6 at hop limit 255.
+        for dscp in request.dscps:
+            both = [f"{dscp >> 2:#x}/0xf+0", f"{dscp << 6 & 0xC0:#x}/0xc0+1"]
+            for kind, at in product(("0x6", "0x11"), (40, 42)):
+                yield _IPV6_RANK, _IPV6, [*both, f"{kind}/0xff+6", f"0x286/0xffff+{at}"]
     elif request.ip_queue_label == "ip":
         yield _LAST_RANK, _ALL, _ANYTHING

@@ -107,7 +107,7 @@ class RemoteBackend(Backend):
     async def _ask(self, kind: Kind, body: bytes) -> Frame:
         if self._channel is None:
             raise ConnectionError("the modem is not connected")
-        transaction = next(self._transactions) % 2**32
+        transaction = next(self._transactions) % 0xFFFF_FFFF + 1
         self._pending[transaction] = asyncio.get_running_loop().create_future()
         try:
             self._channel.send(Frame(kind, body, transaction))
@@ -141,7 +141,9 @@ class RemoteBackend(Backend):
 
     async def _keep_up(self, channel: Channel) -> None:
         loop, name = asyncio.get_running_loop(), self.settings.interface
+        wait = _FIRST_RETRY / 2
         while True:
+            since = loop.time()
             try:
                 await channel.serve(self._received)
             except OSError as error:
@@ -153,12 +155,14 @@ class RemoteBackend(Backend):
                     answer.set_exception(ConnectionError("the connection to the modem was lost"))
             outage = CapacityChanged(capacity_bps=0)
             self._outage = loop.call_later(_grace(self.settings.options), self.indicate, outage)
-            channel = await self._reconnect()
+            brief = loop.time() - since < 2 * _LONGEST_RETRY
+            wait = min(2 * wait, _LONGEST_RETRY) if brief else _FIRST_RETRY
+            channel = await self._reconnect(wait)
             self._outage.cancel()
             log.info("%s: the modem is back", name)
 
-    async def _reconnect(self) -> Channel:
-        wait, told = _FIRST_RETRY, ""
+    async def _reconnect(self, wait: float) -> Channel:
+        told = ""
         while True:
             await asyncio.sleep(wait)
             try:
@@ -172,6 +176,8 @@ class RemoteBackend(Backend):
         match frame.kind:
             case Kind.UNITDATA_IND:
                 self.indicate(frames.decode_indication(frame.body))
+            case Kind.CONFIRM if not frame.transaction:
+                raise ProtocolError(frame.body.decode(errors="replace"))
             case Kind.CONFIRM:
                 if (answer := self._pending.get(frame.transaction)) and not answer.done():
                     answer.set_result(frame)

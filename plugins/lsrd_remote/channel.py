@@ -39,7 +39,7 @@ def parse_endpoint(value: object) -> Endpoint:
             )
     except ValueError:
         pass
-    example = f'an address and a port, like "{DEFAULT_ENDPOINT}", or the path of a Unix socket'
+    example = f'an address and a port, like "{DEFAULT_ENDPOINT}", or a path, like "./sky.sock"'
     raise ValueError(f'cannot use "{value}"; write {example}')
 
 

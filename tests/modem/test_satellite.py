@@ -1,5 +1,6 @@
 """The emulator in virtual time."""
 
+from ipaddress import ip_address
 from random import Random
 
 import pytest
@@ -26,6 +27,7 @@ class Station:
         run(sky, 1)
 
     def send(self, frame):
+        self.last = frame
         if frame.kind == Kind.UNITDATA_IND:
             self.arrivals.append((self.sky.context.now, frames.decode_indication(frame.body)))
 
@@ -60,8 +62,8 @@ def test_a_packet_takes_its_time_and_bears_its_true_source():
     assert not sender.arrivals
 
 
-@pytest.mark.parametrize(("capacity", "spare"), [(1_000_000, 200), (700_000, 100)])
-def test_rates_are_kept_and_the_rest_is_shared_but_not_with_ef(capacity, spare):
+@pytest.mark.parametrize(("capacity", "spare"), [(1_000_000, 150), (700_000, 75)])
+def test_rates_are_kept_and_the_rest_is_shared(capacity, spare):
     sky = satellite()
     queues = (("ef", 100_000), ("rsvp", 300_000), ("ldp", 0), ("ip", 0))
     sender, receiver = Station(sky, 1, *queues), Station(sky, 2)
@@ -71,7 +73,7 @@ def test_rates_are_kept_and_the_rest_is_shared_but_not_with_ef(capacity, spare):
             sender.offer(qid, receiver.bsm_id)
         run(sky, 0.001)
     second = [unit.sdu[0] for when, unit in receiver.arrivals if when > sky.context.now - 1]
-    shares = [100, 300 + spare, spare, spare]
+    shares = [100 + spare, 300 + spare, spare, spare]
     assert [second.count(qid) for qid in (1, 2, 3, 4)] == pytest.approx(shares, abs=2)
 
 
@@ -84,3 +86,13 @@ def test_loss_and_outage():
         sender.offer(1, receiver.bsm_id)
         run(sky, 0.002)
     assert 870 < len(receiver.arrivals) < 930
+
+
+def test_an_address_that_was_doubled_for_a_moment_stays_its_owners():
+    sky, address = satellite(), ip_address("198.18.1.1")
+    owner, other = Station(sky, 1), Station(sky, 2)
+    for station, addresses in ((owner, [address]), (other, [address]), (other, [])):
+        sky.receive(station.terminal, Frame(Kind.ADDRESSES, frames.encode_addresses(addresses)))
+    sky.receive(other.terminal, Frame(Kind.RESOLVE, frames.encode_addresses([address]), 1))
+    run(sky, 1)
+    assert frames.decode_bsm_id(other.last.body) == owner.bsm_id

@@ -2,7 +2,7 @@
 
 from lsrd.lab.lab import wait_for
 from lsrd.lab.lsrd import Lsrd
-from tests.support.config import interface, table
+from tests.support.config import aggregate, interface, table
 
 
 def test_it_respects_anothers_qdisc_and_mends_its_own(lab):
@@ -24,6 +24,14 @@ def test_it_respects_anothers_qdisc_and_mends_its_own(lab):
     router.reload(tables + 'capacity = "3Mbit/s"\noptions = { trans_delay = "270ms" }')
     router.expect("interfaces", capacity_bps=3_000_000, trans_delay_s=0.27)
     assert "rate 3Mbit ceil 3Mbit" in classes()
+    assert "limit 125p" in near.run("tc", "qdisc", "show")
+    udp = tables + 'encapsulation = "udp"\n'
+    router.reload(udp + aggregate("af4", rate="1M"))
+    router.expect("qids", ip_queue_label="af4")
+    before = near.run("tc", "filter", "show", "dev", "sat0").count("flowid")
+    router.reload(udp)
+    wait_for(lambda: classes().count("class") == 4, "the class to go")
+    assert near.run("tc", "filter", "show", "dev", "sat0").count("flowid") == before - 3
     router.kill()
     router.start().expect("qids", role="ip")
     assert (router.stop(), classes()) == (0, "")
