@@ -17,6 +17,7 @@ define need
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $$missing; }
 endef
 
+.PRECIOUS: $(VENV)/installed-%
 .PHONY: demo test lint bench clean lab-packages test-packages
 
 demo: lab-packages $(VENV)/installed
@@ -33,9 +34,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: bench-scale bench-rate bench-cut
+bench: bench-ldp bench-hub bench-scale bench-rate bench-cut
 
-bench-%: lab-packages $(VENV)/installed
+bench-%: lab-packages $(VENV)/installed-bench
+	$(call need,frr libbpf1)
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/$*.py $(ARGS)
 
 clean:
@@ -55,6 +57,6 @@ $(VENV)/installed: $(BUILT_FROM) | $(BIN)/pip
 	$(PIP) --editable .
 	@touch $@
 
-$(VENV)/installed-dev: $(BUILT_FROM) | $(BIN)/pip
-	$(PIP) --editable '.[dev]'
+$(VENV)/installed-%: $(BUILT_FROM) | $(BIN)/pip
+	$(PIP) --editable '.[$*]'
 	@touch $@ $(VENV)/installed

@@ -1,8 +1,15 @@
 """What the benchmarks share."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
+from lsrd.lab.lab import Node
 from lsrd.lab.lsrd import Lsrd
+
+_ROUTERS = ("python", "zebra", "ldpd")
 
 
 def sample(router: Lsrd, name: str) -> float:
@@ -16,6 +23,28 @@ def worst_lag(router: Lsrd) -> str:
     buckets = re.findall(pattern, router.metrics())
     bound = next(bound for bound, count in buckets if count == buckets[-1][1])
     return f"at most {float(bound) * 1000:g} ms"
+
+
+def _processes(node: Node) -> Iterator[Path]:
+    """The routers' own, of those in a node."""
+    namespace = os.readlink(f"/proc/{node.pid}/ns/net")
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            name = (process / "comm").read_text()
+            if os.readlink(process / "ns/net") == namespace and name.startswith(_ROUTERS):
+                yield process
+
+
+def memory_mib(node: Node) -> float:
+    """Proportional set size."""
+    rollups = ((process / "smaps_rollup").read_text() for process in _processes(node))
+    return sum(int(re.findall(r"Pss: +([0-9]+)", rollup)[0]) for rollup in rollups) / 1024
+
+
+def cpu_time(node: Node) -> int:
+    """In nanoseconds."""
+    threads = (each for process in _processes(node) for each in process.glob("task/*/schedstat"))
+    return sum(int(thread.read_text().split()[0]) for thread in threads)
 
 
 def report(what: str, figure: str) -> None:

@@ -1,16 +1,14 @@
-"""How real daemons bear large tables. `make bench-scale` runs it.
+"""How real daemons bear many tunnels. `make bench-scale` runs it.
 
 Two lsrd routers share one veth link. Times are taken from outside, by polling the control socket
 or /metrics, so they include up to one polling period of 50 ms.
 """
 
 import argparse
-import re
 import time
 from collections.abc import Callable
-from pathlib import Path
 
-from measure import host_routes, report, sample, worst_lag
+from measure import memory_mib, report, sample, worst_lag
 
 from lsrd.lab.lab import Lab, wait_for
 from lsrd.lab.lsrd import Lsrd
@@ -19,36 +17,11 @@ _LINK = '[[interface]]\nname = "eth0"\nldp = true\nrsvp = true\n'
 _SATELLITE = '[sisap]\ncapacity = "1Gbit/s"\n[sisap.options]\ndelay = "600ms"\n'
 
 
-def memory(router: Lsrd) -> str:
-    rollup = Path(f"/proc/{router.process.pid}/smaps_rollup").read_text()
-    return f"{int(re.findall(r'Pss: +([0-9]+)', rollup)[0]) / 1024:.0f} MiB"
-
-
 def timed(what: str, start: Callable[[], object], done: Callable[[], bool] = lambda: True) -> None:
     started = time.monotonic()
     start()
     wait_for(done, what, timeout=600)
     report(what, f"{time.monotonic() - started:.1f} s")
-
-
-def ldp(fecs: int) -> None:
-    print(f"LDP, {fecs:,} FECs")
-    with Lab() as lab:
-        upstream, downstream, beyond = (lab.node(name) for name in ("up", "down", "beyond"))
-        lab.chain([upstream, downstream], [("eth0", "eth0")])
-        lab.link(downstream, "lan0", beyond, "lan0")
-        upstream.route(host_routes(fecs), "198.18.1.2")
-        downstream.route(host_routes(fecs), "198.18.2.2")
-        learner, giver = Lsrd(upstream, _LINK).start(), Lsrd(downstream, _LINK)
-        wait_for(lambda: sample(learner, "lsrd_labels_in_use") >= fecs, "labels", 600)
-        timed(
-            "from a peer's start to all in the FIB",
-            giver.launch,
-            lambda: sample(learner, 'lsrd_fib_entries{table="ftn"}') >= fecs,
-        )
-        report("memory (PSS)", memory(learner))
-        timed("show bindings", lambda: learner.show("bindings"))
-        report("event-loop lag", worst_lag(learner))
 
 
 def rsvp(tunnels: int) -> None:
@@ -66,17 +39,14 @@ def rsvp(tunnels: int) -> None:
             lambda: terminal.reload(tables + "".join(map(tunnel.format, range(tunnels)))),
             lambda: sample(terminal, 'lsrd_rsvp_lsps{role="head",state="up"}') == tunnels,
         )
-        report("memory (PSS)", memory(terminal))
+        report("memory (PSS)", f"{memory_mib(terminal.node):.0f} MiB")
         report("event-loop lag", worst_lag(terminal))
         timed("from SIGTERM to exit, every QID closed", terminal.stop)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fecs", type=int, nargs="*", default=[10_000, 100_000])
     parser.add_argument("--tunnels", type=int, nargs="*", default=[1_000])
     arguments = parser.parse_args()
-    for count in arguments.fecs:
-        ldp(count)
     for count in arguments.tunnels:
         rsvp(count)

@@ -88,25 +88,47 @@ def reload(socket: SocketOption = Path(DEFAULT_SOCKET)) -> None:
 
 
 @app.command()
+def clear(
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[neighbors] [LSR_ID]", help="Without an LSR ID, all of them."),
+    ] = None,
+    socket: SocketOption = Path(DEFAULT_SOCKET),
+) -> None:
+    """Reset LDP sessions."""
+    lsr_ids: list[str | None] = [
+        word for word in words or () if word not in ("neighbor", "neighbors")
+    ]
+    try:
+        for lsr_id in lsr_ids or [None]:
+            client.clear(socket, lsr_id)
+    except client.ControlError as error:
+        fail(error, FAILED)
+    print("cleared")
+
+
+@app.command()
 def show(
     table: Annotated[
         str,
         typer.Argument(
             metavar="TABLE",
-            help="neighbors, bindings, es-lsps, lsps, qids, fib, forwarding, interfaces or routes.",
+            help="neighbors, discovery, bindings, es-lsps, lsps, qids, fib, forwarding, interfaces"
+            " or routes.",
         ),
     ],
     as_json: JsonOption = False,
+    detail: Annotated[bool, typer.Option("--detail", help="Every key, one a line.")] = False,
     socket: SocketOption = Path(DEFAULT_SOCKET),
 ) -> None:
     """Show one of the daemon's tables."""
-    from lsrd.cli.render import render_table
+    from lsrd.cli.render import render_detail, render_table
 
     try:
         rows = client.show(socket, table)
     except client.ControlError as error:
         fail(error, FAILED)
-    print(json.dumps(rows) if as_json else render_table(table, rows))
+    print(json.dumps(rows) if as_json else (render_detail if detail else render_table)(table, rows))
 
 
 @app.command()

@@ -6,8 +6,10 @@ from lsrd.core.units import format_rate
 from lsrd.daemon.logs import printable
 
 _COLUMNS = {
-    "neighbors": "lsr_id state role transport_address interfaces uptime_s error",
+    "neighbors": "lsr_id state role transport_address interfaces advertisement uptime_s error",
     "bindings": "prefix peer local_label remote_label in_use",
+    "interfaces": "name state addresses ldp rsvp satellite adjacencies capacity_bps reserved_bps"
+    " unreserved_bps trans_delay_s backend",
     "es-lsps": "prefix state role cause peer interface blocked_s detour fallback_packets",
     "fib": "table prefix source dscp lsp source_bsm_id in_label action out_label inner_labels"
     " interface next_hop bsm_id qids packets",
@@ -23,10 +25,22 @@ def render_table(table: str, rows: Sequence[Mapping[str, object]]) -> str:
         return f"no {table}" if table != "fib" else "no forwarding entries"
     keys = _COLUMNS.get(table, "").split() or list(rows[0])
     keys = [key for key in keys if any(row.get(key) not in (None, []) for row in rows)]
-    lines = [[key.removesuffix("_bps").removesuffix("_s").upper() for key in keys]]
+    lines = [[_heading(key).upper() for key in keys]]
     lines += [[_cell(key, row.get(key)) for key in keys] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def render_detail(table: str, rows: Sequence[Mapping[str, object]]) -> str:
+    def block(row: Mapping[str, object]) -> str:
+        width = max(len(_heading(key)) for key in row)
+        return "\n".join(f"{_heading(key):{width}}  {_cell(key, row[key])}" for key in row)
+
+    return "\n\n".join(map(block, rows)) or render_table(table, rows)
+
+
+def _heading(key: str) -> str:
+    return key.removesuffix("_bps").removesuffix("_s")
 
 
 def _cell(key: str, value: object) -> str:

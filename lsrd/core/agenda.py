@@ -17,6 +17,9 @@ Ts = TypeVarTuple("Ts")
 SLICE = 256
 """How many items of a table one step of long work handles before others get a turn."""
 
+BULK_SLICE = 4096
+"""The same, for items that are handled in bulk."""
+
 Job = Iterator[None]
 """Long work: a generator that yields wherever it may be interrupted."""
 

@@ -32,6 +32,27 @@ class Pool:
         self.used += 1
         return self._first + offset
 
+    def allocate_many(self, count: int) -> list[int]:
+        """Fewer, if the pool runs out."""
+        numbers: list[int] = []
+        while len(numbers) < count and (first := self.allocate()) is not None:
+            start = first - self._first
+            limit = min(start + count - len(numbers), len(self._taken))
+            end = self._taken.find(1, start + 1, limit)
+            self._cursor = end = limit if end < 0 else end
+            self._taken[start:end] = b"\x01" * (end - start)
+            self.used += end - start - 1
+            numbers += range(first, self._first + end)
+        return numbers
+
+    @property
+    def next(self) -> int:
+        """Where the search for a free number starts."""
+        return self._first + self._cursor
+
+    def skip_to(self, number: int) -> None:
+        self._cursor = (number - self._first) % len(self._taken)
+
     def claim(self, number: int) -> bool:
         """Take one particular number, if it is free."""
         if self._taken[number - self._first]:

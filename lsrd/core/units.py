@@ -36,6 +36,26 @@ class Dscp(int):
     """A Differentiated Services code point."""
 
 
+class Secret:
+    """A key, which no message or log line can show by mistake."""
+
+    __slots__ = ("octets",)
+
+    def __init__(self, value: object) -> None:
+        if not isinstance(value, str) or not value:
+            raise ValueError("must be text in quotes, and not empty")
+        self.octets = value.encode()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Secret) and self.octets == other.octets
+
+    def __hash__(self) -> int:
+        return hash(self.octets)
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+
 def suggest(word: str, valid: Iterable[str], fallback: str | None = None) -> str:
     """The end of an error message: the nearest valid spelling, or else all of them."""
     spellings = {choice.lower(): choice for choice in valid}

@@ -8,14 +8,14 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from lsrd.core.units import Rate, format_rate
+from lsrd.core.units import Duration, Rate, format_rate
 from lsrd.forwarding.settings import ForwardingSettings
-from lsrd.ldp.settings import LdpSettings
+from lsrd.ldp.settings import FAMILIES, Advertisement, LdpInterface, LdpSettings, check_hello_times
 from lsrd.mpls.diffserv import DiffservSettings
 from lsrd.rsvp.settings import RsvpSettings, TunnelSettings
 from lsrd.rsvp.speaker import MOST_TUNNELS
 from lsrd.sisap.settings import SisapSettings
-from lsrd.wire.address import format_prefix, is_unicast, to_address
+from lsrd.wire.address import IPV6_FAMILY, format_prefix, is_unicast, to_address
 
 DEFAULT_SOCKET = "/run/lsrd/lsrd.sock"
 
@@ -64,11 +64,26 @@ class InterfaceSettings(Struct, frozen=True):
     ldp: bool = False
     rsvp: bool = False
     satellite: bool = False
+    ldp_families: tuple[Literal["ipv4", "ipv6"], ...] = ("ipv4",)
+    advertisement: Advertisement | None = None
+    hello_interval: Duration | None = None
+    hello_hold: Duration | None = None
     encapsulation: Literal["mpls", "udp"] = "mpls"
     capacity: Rate | None = None
     options: dict[str, Any] = {}
 
+    @property
+    def for_ldp(self) -> LdpInterface:
+        families = frozenset(FAMILIES[name] for name in self.ldp_families)
+        on_demand = self.advertisement == "on-demand" if self.advertisement else self.satellite
+        return LdpInterface(families, on_demand, self.hello_interval, self.hello_hold)
+
     def __post_init__(self) -> None:
+        check_hello_times(self.hello_interval, self.hello_hold)
+        if not self.ldp_families:
+            raise ValueError('ldp_families: needs "ipv4", "ipv6" or both')
+        if "ipv6" in self.ldp_families and self.encapsulation == "udp":
+            raise ValueError('ldp_families: MPLS in UDP runs over "ipv4" alone')
         if not re.fullmatch(r"[^\s/:\0]+", self.name) or len(self.name.encode()) > 15:
             raise ValueError(f'name: "{self.name}" cannot be the name of a Linux interface')
         given = {"encapsulation": self.encapsulation != "mpls", "options": bool(self.options)}
@@ -94,6 +109,8 @@ class Config(Struct, frozen=True):
         _require_unicast("router_id", self.router_id)
         if self.ldp.transport_address:
             _require_unicast("ldp.transport_address", self.ldp.transport_address)
+        if IPV6_FAMILY in self.ldp_families and self.ldp.ipv6_transport_address is None:
+            raise ValueError("ldp.ipv6_transport_address: is required for LDP over IPv6")
         if not self.interfaces:
             raise ValueError("interface: there must be at least one [[interface]] table")
         _require_unique("interface.name", (interface.name for interface in self.interfaces))
@@ -104,6 +121,12 @@ class Config(Struct, frozen=True):
                 raise ValueError(f"{key}: has no room for the signalling_rate of {rate}")
         if self.tunnels:
             self._check_tunnels()
+
+    @property
+    def ldp_families(self) -> frozenset[int]:
+        """Those that LDP runs in."""
+        on_links = (each.for_ldp.families for each in self.interfaces if each.ldp)
+        return self.ldp.targeted_families.union(*on_links)
 
     def _check_tunnels(self) -> None:
         if not any(interface.rsvp for interface in self.interfaces):
@@ -131,6 +154,10 @@ class Config(Struct, frozen=True):
             "control.socket": (self.control.socket, new.control.socket),
             "forwarding.engine": (self.forwarding.engine, new.forwarding.engine),
             "forwarding.entries": (self.forwarding.entries, new.forwarding.entries),
+            "ldp.graceful_restart.state_file": (
+                self.ldp.graceful_restart.state_file,
+                new.ldp.graceful_restart.state_file,
+            ),
             "sisap.backend": (self.sisap.backend, new.sisap.backend),
         }
         return next((key for key, (old, changed) in fixed.items() if old != changed), None)

@@ -11,9 +11,20 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from lsrd.core.units import Dscp, Duration, Rate, parse_dscp, parse_duration, parse_rate, suggest
+from lsrd.core.units import (
+    Dscp,
+    Duration,
+    Rate,
+    Secret,
+    parse_dscp,
+    parse_duration,
+    parse_rate,
+    suggest,
+)
 from lsrd.daemon.config import Config, ConfigError
 from lsrd.daemon.plugins import load_backend
+from lsrd.ldp.filters import Rule
+from lsrd.wire.address import AnyAddress, AnyPrefix, parse_address, parse_prefix
 
 _LARGEST_FILE = 32 << 20
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -84,6 +95,8 @@ def _tidy(value: Any, kind: inspect.Type, key: str) -> Any:
     """Refuse unknown keys and choices with a hint, and forgive the letter case of a choice."""
     if isinstance(value, str) and _UNDECODED.search(value):
         raise ValueError(f"{key}: is not UTF-8 text; save the file as UTF-8")
+    if isinstance(kind, inspect.UnionType) and len(kind.types) == 2 and kind.includes_none:
+        kind = kind.types[0]
     if isinstance(kind, inspect.StructType) and isinstance(value, dict):
         fields = {field.encode_name: field.type for field in kind.fields}
         prefix = f"{key}." if key else ""
@@ -125,6 +138,10 @@ _CONVERTERS: dict[type, Callable[[object], object]] = {
     Rate: lambda value: Rate(parse_rate(value)),
     Duration: lambda value: Duration(parse_duration(value)),
     Dscp: lambda value: Dscp(parse_dscp(value)),
+    Secret: Secret,
+    Rule: Rule.parse,
+    AnyAddress: lambda value: AnyAddress(parse_address(value)),
+    AnyPrefix: lambda value: AnyPrefix(parse_prefix(value)),
     IPv4Address: _address,
     IPv4Network: _network,
 }

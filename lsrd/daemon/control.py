@@ -21,6 +21,7 @@ from lsrd.daemon.driver import Driver
 from lsrd.daemon.router import Router
 from lsrd.daemon.tables import TABLES
 from lsrd.linux.errors import HostError, explained
+from lsrd.wire.address import parse_address
 
 _PATIENCE = 60.0
 
@@ -97,6 +98,9 @@ class ControlServer:
         if request.get("command") == "reload":
             await self._reload()
             return
+        if request.get("command") == "clear":
+            self._clear(request.get("lsr_id"))
+            return
         if request.get("command") != "show":
             raise _RequestError(f'unknown command "{request.get("command")}"')
         name = str(request.get("table"))
@@ -113,6 +117,16 @@ class ControlServer:
                 return
             await _reply(writer, {"rows": batch})
             await asyncio.sleep(0)
+
+    def _clear(self, name: object) -> None:
+        try:
+            lsr_id = None if name is None else parse_address(name)
+        except ValueError as error:
+            raise _RequestError(str(error)) from None
+        if lsr_id is not None and lsr_id not in self._router.ldp.neighbors:
+            raise _RequestError(f"{name} is not an LDP neighbour; `lsrd show neighbors` lists them")
+        with self._driver.turn():
+            self._router.ldp.clear(lsr_id)
 
 
 async def _read_request(reader: asyncio.StreamReader) -> dict[str, object]:

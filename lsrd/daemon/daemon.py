@@ -1,6 +1,7 @@
 """The process: start, reload and stop."""
 
 import asyncio
+import gc
 import logging
 import resource
 import signal
@@ -23,10 +24,12 @@ from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
 from lsrd.daemon.router import Router
+from lsrd.daemon.state import StateFile
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.mpls.labels import platform_label_space
 from lsrd.sisap.calls import AbandonCall, Announce, CallBackend, StopBackend
+from lsrd.wire.address import IPV6_FAMILY
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -38,6 +41,9 @@ def run(path: Path) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
     config = load_config(path)
     start_logging()
+    # A full collection stops the loop for as long as it takes to visit every object.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 1000)
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
 
@@ -59,6 +65,7 @@ class Daemon:
         self._network = Network(self._router, self._driver)
         self._modems = Modems(self._router, self._driver)
         self._forwarding = Forwarding(self._router, self._driver)
+        self._state = StateFile(self._router, self._driver)
         self._metrics = Metrics(self._router, self._driver, self._kernel)
         self._metrics_server = MetricsServer(self._metrics.render)
         self._control = ControlServer(self._router, self._driver, self._reload)
@@ -75,13 +82,17 @@ class Daemon:
             self._control.bind()
             await self._acquire(config)
             logging.getLogger().setLevel(config.log.level.upper())
-            self._forwarding.start()
+            saved = self._state.load()
+            inherited = self._forwarding.start(inherit=saved is not None)
+            self._kernel.set_ipv6(IPV6_FAMILY in config.ldp_families)
             with explained("read the kernel's routes"):
                 await self._kernel.resync()
+            self._state.resume(saved, inherited)
             self._apply(config)
             await self._control.serve()
             log.info("running as %s", config.router_id)
-            chores = (self._kernel.follow(), self._driver.measure_lag(), self._reload_on_hangup())
+            chores = [self._kernel.follow(), self._driver.measure_lag()]
+            chores += [self._reload_on_hangup(), self._state.keep_saving()]
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]
                 await self._stop.wait()
@@ -105,6 +116,7 @@ class Daemon:
     def _apply(self, config: Config) -> None:
         logging.getLogger().setLevel(config.log.level.upper())
         self._network.trim(config)
+        self._kernel.set_ipv6(IPV6_FAMILY in config.ldp_families)
         with self._driver.turn():
             self._router.configure(config)
         self._network.warn_of_host(config)
@@ -138,6 +150,7 @@ class Daemon:
             with self._driver.turn():
                 self._router.shut_down()
             self._forwarding.stop()
+            await self._state.remove()
         # Time for a call that is under way, the close after it, and the signalling QID's close.
         started, qids = time.monotonic(), self._router.qids
         while qids.ports or not (self._modems.idle and self._network.idle):

@@ -10,12 +10,12 @@ from lsrd.daemon.driver import Driver
 from lsrd.daemon.plugins import load_backend
 from lsrd.daemon.router import Router
 from lsrd.forwarding.ebpf import Ebpf
-from lsrd.forwarding.engine import Engine, clear_host
+from lsrd.forwarding.engine import Engine, clear_host, is_still_switching
 from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Attachment, Framing
 from lsrd.linux.errors import HostError
 from lsrd.linux.netlink import Requests
-from lsrd.linux.sockets import ipv4_setting
+from lsrd.linux.sockets import ip_setting
 
 log = logging.getLogger("lsrd.forwarding")
 
@@ -35,17 +35,24 @@ class Forwarding:
         self._warnings: set[str] = set()
         self._engine: Engine | None = None
 
-    def start(self) -> None:
-        """Raises HostError if the engine that was asked for by name cannot run."""
+    def start(self, inherit: bool) -> bool:
+        """Raises HostError if the engine that was asked for by name cannot run.
+
+        With `inherit`, takes over from a killed run's engine if it can, and says whether it will.
+        """
         asked = self._router.config.forwarding.engine
         try:
             self._lock.bind(_LOCK)
         except OSError:
-            problems = ["another lsrd forwards in this network namespace"]
+            problems, inherit = ["another lsrd forwards in this network namespace"], False
         else:
             with suppress(OSError), closing(Requests()) as requests:
-                clear_host(requests)
-            problems = self._try({"auto": ("ebpf", "userspace"), "none": ()}.get(asked, (asked,)))
+                wanted, inherit = inherit and asked in ("auto", "ebpf"), False
+                inherit = wanted and is_still_switching(requests) and not self._try(("ebpf",), True)
+                if not inherit:
+                    clear_host(requests)
+            names = {"auto": ("ebpf", "userspace"), "none": ()}.get(asked, (asked,))
+            problems = [] if inherit else self._try(names)
         if self._engine is None:
             self._lock.close()
             if asked not in ("auto", "none"):
@@ -55,6 +62,8 @@ class Forwarding:
         else:
             self._announce("the configuration says so")
         self._router.on_interfaces.append(self._interfaces_changed)
+        self._router.ldp.preserves_forwarding = self._router.engine == "ebpf"
+        return inherit
 
     def stop(self) -> None:
         if engine := self._engine:
@@ -65,14 +74,16 @@ class Forwarding:
             except OSError as error:
                 log.error("cannot remove all that the engine made: %s", error)
 
-    def _try(self, names: tuple[str, ...]) -> list[str]:
+    def _try(self, names: tuple[str, ...], inherit: bool = False) -> list[str]:
         """Start the first of them that can run. Returns what stopped those before it."""
         router, problems = self._router, []
         for name in names:
             try:
                 entries = router.config.forwarding.entries
                 ebpf = Ebpf(entries, self._overflowed) if name == "ebpf" else None
-                engine = Engine(router.context, router.fib, router.rib, self._driver.turn, ebpf)
+                engine = Engine(
+                    router.context, router.fib, router.rib, self._driver.turn, ebpf, inherit
+                )
             except OSError as error:
                 problems.append(_explain(name, error))
             else:
@@ -132,7 +143,7 @@ class Forwarding:
 
 def _filters_strictly(interface: str) -> bool:
     """The greater of an interface's rp_filter and that of "all" counts."""
-    return max(ipv4_setting(name, "rp_filter") or 0 for name in ("all", interface)) == 1
+    return max(ip_setting(4, name, "rp_filter") or 0 for name in ("all", interface)) == 1
 
 
 def _explain(engine: str, error: OSError) -> str:

@@ -191,6 +191,10 @@ class Metrics:
             "lsr_id",
             {key: len(peer.received) for key, peer in peers.items() if peer},
         )
+        stale = sum(
+            len(p.stale) for p in (*ldp.distribution.advertiser.peers, *ldp.restarts.absent)
+        )
+        out.add("lsrd_ldp_stale_bindings", "Mappings kept over a restart.", "", {(): stale})
         local = len(ldp.distribution.advertiser.local)
         out.add("lsrd_ldp_local_bindings", "FECs that have a local label.", "", {(): local})
 

@@ -98,10 +98,11 @@ class Modems:
         config, link = self._router.config, self._router.rib.interfaces_by_name().get(name)
         own = next((each for each in config.interfaces if each.name == name), None)
         capacity = own.capacity if own and own.capacity is not None else config.sisap.capacity
+        owned = (*link.addresses, *link.ipv6_addresses) if link else ()
         return BackendSettings(
             interface=name,
             capacity_bps=int(capacity),
             options=config.sisap.options | (own.options if own else {}),
             link_address=BsmId(int.from_bytes(link.mac)) if link and link.mac else None,
-            addresses=tuple(to_ip(each.address) for each in link.addresses) if link else (),
+            addresses=tuple(to_ip(each.address) for each in owned),
         )

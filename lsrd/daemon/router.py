@@ -28,7 +28,7 @@ class Router:
         self.rib = Rib(context)
         self.fib = Fib()
         self.qids = QidManager(context, config.sisap, self)
-        self.ldp = LdpSpeaker(context, router_id, config.ldp, self.rib, labels, self.fib, self.qids)
+        self.ldp = LdpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.interface_states: dict[str, str] = {}
         """For each configured interface, `RUNNING` or what keeps it from that."""
@@ -46,7 +46,7 @@ class Router:
         self.rib.on_prefix = self._route_changed
         self.rib.on_interfaces = self._review_interfaces
         self.qids.configure(config.sisap)
-        self.ldp.configure(config.ldp, frozenset(i.name for i in config.interfaces if i.ldp))
+        self.ldp.configure(config.ldp, {i.name: i.for_ldp for i in config.interfaces if i.ldp})
         self.rsvp.configure(config.rsvp, config.tunnels)
         if (old.sisap.classes, old.diffserv) != (config.sisap.classes, config.diffserv):
             self.rsvp.lsps.reconsider()
@@ -95,11 +95,13 @@ class Router:
         for settings in configured:
             if states[settings.name] == RUNNING:
                 own = present[settings.name]
-                address = own.addresses[0].address
-                link = Link(own.index, own.name, address, own.mtu, settings.satellite)
+                address = own.addresses[0].address if own.addresses else Address(0)
+                link = Link(
+                    own.index, own.name, address, own.mtu, settings.satellite, own.link_local
+                )
                 if settings.ldp:
                     ldp[link.index] = link
-                if settings.rsvp:
+                if settings.rsvp and address:
                     rsvp[link.index] = link
         self.ldp.distribution.set_addresses(self.rib.addresses)
         self.ldp.set_links(ldp)
@@ -114,8 +116,19 @@ class Router:
             return "missing"
         if not interface.up:
             return "down"
-        if not interface.addresses:
+        by_ipv6 = settings.ldp and "ipv6" in settings.ldp_families
+        if (
+            by_ipv6
+            and not interface.link_local
+            and not (interface.addresses and _uses_ipv4(settings))
+        ):
+            return "no IPv6 link-local address"
+        if not by_ipv6 and not interface.addresses:
             return "no IPv4 address"
         if settings.satellite and not self.qids.ready_port(settings.name):
             return "waiting for the signalling QID"
         return RUNNING
+
+
+def _uses_ipv4(settings: InterfaceSettings) -> bool:
+    return settings.rsvp or "ipv4" in settings.ldp_families

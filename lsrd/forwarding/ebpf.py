@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from lsrd.forwarding.hairpin import NEAR
@@ -20,22 +20,31 @@ from lsrd.forwarding.model import (
 from lsrd.linux.bpf import BpfObject, Map
 from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
-from lsrd.wire.address import Prefix, pack_address, prefix_address, prefix_length, to_address
+from lsrd.wire.address import (
+    IPV4_FAMILY,
+    IPV6_FAMILY,
+    Prefix,
+    pack_address,
+    prefix_address,
+    prefix_family,
+    prefix_length,
+    to_address,
+)
 from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, encode_stack
 
 OBJECT = Path(__file__).with_name("switch.bpf.o")
 
 _COUNT = struct.Struct("=QQQ")
-_ACTION = struct.Struct("=4IHHHHBBBB4x")
+_ACTION = struct.Struct("=4IHHHHBBBBII4x")
 _LENGTH_OFFSET = _COUNT.size + 25
 _LABEL_KEY = struct.Struct("=II8s")
-_PREFIX_KEY = struct.Struct("=I4s")
+_PATH_KEY = struct.Struct("=II")
 _RULE_KEY = struct.Struct("=I4sBB2x4s")
 _ADJACENCY = struct.Struct("=II12sI")
 _FALLBACK = struct.Struct("=HH")
 _TREATMENT = struct.Struct("=64s8H")
-_PLUMBING = struct.Struct("=II8sI")
+_PLUMBING = struct.Struct("=II8sII")
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
 _RULE_FIXED_BITS = 64
@@ -47,7 +56,8 @@ class Ebpf(Accelerator):
         """Raises OSError if this host cannot run the program."""
         if not OBJECT.exists():
             raise OSError(f"{OBJECT} is missing; install lsrd with pip, which builds it")
-        self.object = BpfObject(OBJECT, dict.fromkeys(("labels", "prefixes", "rules"), entries))
+        sized = ("labels", "prefixes", "ipv6_prefixes", "rules", "paths")
+        self.object = BpfObject(OBJECT, dict.fromkeys(sized, entries))
         try:
             self._try_pop()
         except OSError:
@@ -55,7 +65,11 @@ class Ebpf(Accelerator):
             raise
         self._overflowed = overflowed
         self._labels = self.object.map("labels")
-        self._prefixes = self.object.map("prefixes")
+        self._prefixes = {
+            IPV4_FAMILY: self.object.map("prefixes"),
+            IPV6_FAMILY: self.object.map("ipv6_prefixes"),
+        }
+        self._paths = self.object.map("paths")
         self._rules = self.object.map("rules")
         self._queues = self.object.map("queues")
         self._adjacencies = self.object.map("adjacencies")
@@ -64,26 +78,39 @@ class Ebpf(Accelerator):
         self._plumbing = self.object.map("plumbing")
         self._outcomes = self.object.map("outcomes", per_cpu=True)
         self._outcomes_at_start = self._read_outcomes()
-        self._hairpin = 0, 0
+        self._hairpin = 0, 0, 0
         self._left_out: dict[tuple[Map, bytes], bytes] = {}
 
-    def connect(self, near: int, far: int) -> None:
-        self._hairpin = near, far
-        plumbing = _PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out))
+    def connect(self, near: int, far: int, seed: int) -> None:
+        self._hairpin = near, far, seed
+        plumbing = _PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out), seed)
         self._plumbing.put(_INDEX.pack(0), plumbing)
 
     def set_label(self, key: LabelKey, action: Action | None) -> None:
         self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
+
+    def add_pops(self, labels: Collection[int]) -> None:
+        keys = b"".join([_LABEL_KEY.pack(label, 0, b"") for label in labels])
+        try:
+            self._labels.put_many(
+                keys, (_NO_COUNT + _pack(TO_KERNEL, 0)) * len(labels), len(labels)
+            )
+        except OSError:  # The map is full, or the kernel is older than 5.6.
+            for label in labels:
+                self.set_label(label, TO_KERNEL)
+
+    def set_path(self, group: int, number: int, action: Action | None) -> None:
+        self._set(self._paths, _PATH_KEY.pack(group, number), 0, action and _pack(action, 0))
 
     def set_terminal(self, interface: int, mac: bytes, known: bool) -> None:
         self.set_label((interface, mac, _ANY_LABEL), TO_KERNEL if known else None)
 
     def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool) -> None:
         length = prefix_length(prefix)
-        self._set(self._prefixes, _prefix_key(prefix), length, _pack(action, length, has_rules))
+        self._set(*self._locate(prefix), length, _pack(action, length, has_rules))
 
     def remove_prefix(self, prefix: Prefix) -> None:
-        self._set(self._prefixes, _prefix_key(prefix), 0, None)
+        self._set(*self._locate(prefix), 0, None)
 
     def set_rule(self, key: FecKey, action: Action | None) -> None:
         length = prefix_length(key[1].source)
@@ -110,7 +137,7 @@ class Ebpf(Accelerator):
     def count_fec(self, key: FecKey) -> Count:
         prefix, selector = key
         if selector == ANY:
-            counted = _counted(self._prefixes, _prefix_key(prefix), prefix_length(prefix))
+            counted = _counted(*self._locate(prefix), prefix_length(prefix))
         else:
             counted = _counted(self._rules, _rule_key(key), prefix_length(selector.source))
         return Count(*_COUNT.unpack(counted))
@@ -120,6 +147,10 @@ class Ebpf(Accelerator):
 
     def outcomes(self) -> Counter[Outcome]:
         return self._read_outcomes() - self._outcomes_at_start
+
+    def _locate(self, prefix: Prefix) -> tuple[Map, bytes]:
+        key = _INDEX.pack(prefix_length(prefix)) + pack_address(prefix_address(prefix))
+        return self._prefixes[prefix_family(prefix)], key
 
     def _read_outcomes(self) -> Counter[Outcome]:
         values = {kind: self._outcomes.get(_INDEX.pack(n)) for n, kind in enumerate(Outcome)}
@@ -157,10 +188,10 @@ class Ebpf(Accelerator):
 
 
 def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
-    labels, adjacency, fallback, qid, treatment = action or TO_KERNEL
+    labels, adjacency, fallback, qid, treatment, group, paths = action or TO_KERNEL
     padded = (*labels, *(0,) * (DEEPEST_PUSH - len(labels)))
     flags = (len(labels), length, action is not None, has_rules)
-    return _ACTION.pack(*padded, qid, treatment, adjacency, fallback, *flags)
+    return _ACTION.pack(*padded, qid, treatment, adjacency, fallback, *flags, group, paths)
 
 
 def _counted(table: Map, key: bytes, length: int) -> bytes:
@@ -172,10 +203,6 @@ def _counted(table: Map, key: bytes, length: int) -> bytes:
 def _label_key(key: LabelKey) -> bytes:
     interface, mac, label = (0, b"", key) if isinstance(key, int) else key
     return _LABEL_KEY.pack(label, interface, mac)
-
-
-def _prefix_key(prefix: Prefix) -> bytes:
-    return _PREFIX_KEY.pack(prefix_length(prefix), pack_address(prefix_address(prefix)))
 
 
 def _rule_key(key: FecKey) -> bytes:

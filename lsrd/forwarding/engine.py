@@ -1,15 +1,17 @@
 """A running engine: everything that it has made on the host, and its sockets."""
 
+import itertools
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
 
+from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.forwarding import steering
 from lsrd.forwarding.ebpf import Ebpf
-from lsrd.forwarding.hairpin import create_hairpin, remove_hairpin
+from lsrd.forwarding.hairpin import create_hairpin, find_hairpin, remove_hairpin
 from lsrd.forwarding.model import Accelerator, Attachment, Framing
 from lsrd.forwarding.ports import Ports
 from lsrd.forwarding.reconciler import Reconciler
@@ -21,29 +23,44 @@ from lsrd.linux.netlink import Requests
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.rib import NextHop, Rib
 from lsrd.wire.address import Address
-from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS
+from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS
 
 Turn = Callable[[], AbstractContextManager[None]]
 
 _HEADER = 14
+_IP = (ETHERTYPE_IPV4, ETHERTYPE_IPV6)
+_TAKEOVER_STEP, _RESOLVE_TIME = 0.05, 2.0
 
 
 def clear_host(requests: Requests) -> None:
     """Remove all that an engine makes, this run's or a killed one's. The rule goes first."""
-    steering.remove_rule(requests)
+    steering.remove_rules(requests)
     remove_hairpin(requests)
     steering.remove_routes(requests)
-    Filters(requests).detach_all()
+    filters = Filters(requests)
+    filters.remove(filters.ours())
+
+
+def is_still_switching(requests: Requests) -> bool:
+    """Whether a killed run's eBPF engine is."""
+    hairpin = find_hairpin(requests)
+    return bool(hairpin and any(f.interface in hairpin for f in Filters(requests).ours()))
 
 
 class Engine:
-    def __init__(self, context: Context, fib: Fib, rib: Rib, turn: Turn, ebpf: Ebpf | None) -> None:
-        """Takes `ebpf` over. Raises OSError, having left nothing behind."""
+    def __init__(
+        self, context: Context, fib: Fib, rib: Rib, turn: Turn, ebpf: Ebpf | None, inherit: bool
+    ) -> None:
+        """Takes `ebpf` over. Raises OSError, having left nothing behind.
+
+        With `inherit`, a killed run's programs go on switching until our tables are filled.
+        """
         self._context = context
         self._rib = rib
         self._turn = turn
         self._ebpf = ebpf
         self._attached: dict[int, Attachment] = {}
+        self._wanted: dict[int, Attachment] = {}
         self._present: set[int] = set()
         with ExitStack() as cleanup:
             if ebpf:
@@ -52,23 +69,28 @@ class Engine:
             cleanup.callback(requests.close)
             cleanup.callback(clear_host, requests)
             self._filters = Filters(requests)
-            self._hairpin = near, far = create_hairpin(requests)
+            self._inherited = self._filters.ours() if inherit else []
+            self._hairpin = near, far = (inherit and find_hairpin(requests)) or create_hairpin(
+                requests
+            )
             neighbours = Neighbours(requests, self._resolved)
             cleanup.callback(neighbours.close)
             self._ports = Ports(near, far)
             cleanup.callback(self._ports.close)
             self.tables = Tables(fib, rib, neighbours, ebpf or Accelerator())
             self._switch = Switch(self.tables, self._ports, time.monotonic)
-            self._ports.listen(far, ETHERTYPE_IPV4, socket.PACKET_OTHERHOST, self._steered)
+            self.tables.seed = context.random.getrandbits(32)
+            for ethertype in _IP:
+                self._ports.listen(far, ethertype, socket.PACKET_OTHERHOST, self._steered)
             if ebpf:
-                ebpf.connect(near, far)
+                ebpf.connect(near, far, self.tables.seed)
                 self._ports.listen(far, ETHERTYPE_MPLS, socket.PACKET_OTHERHOST, self._passed_up)
-                self._filters.attach(far, ETHERTYPE_IPV4, ebpf.object.program("steered"))
-                shortcut = ebpf.object.program("shortcut")
-                self._filters.attach(near, ETHERTYPE_IPV4, shortcut, egress=True)
-            self._reconciler = Reconciler(
-                context, fib, self.tables, steering.Steering(requests, near)
-            )
+            self._steering = steering.Steering(requests, near, inherit)
+            self._reconciler = Reconciler(context, fib, self.tables, self._steering)
+            self._takeover = Timer(context, self._take_over, itertools.count())
+            cleanup.callback(self._takeover.cancel)
+            if not self._inherited:
+                self._attach_hairpin()
             self._reconciler.start()
             cleanup.callback(self._reconciler.stop)
             self.close = cleanup.pop_all().close
@@ -91,6 +113,33 @@ class Engine:
             if wanted.get(index) != attachment:
                 del self._attached[index]
                 self._detach(index)
+        self._wanted = wanted
+        if self._inherited:
+            self._takeover.hasten(self._context.now + _TAKEOVER_STEP)
+        else:
+            self._attach_wanted()
+
+    def _take_over(self, tries: Iterator[int]) -> None:
+        unresolved = not all(each.header for each in self.tables.hops.adjacencies.values())
+        if self._context.busy or (unresolved and next(tries) * _TAKEOVER_STEP < _RESOLVE_TIME):
+            self._takeover.start(_TAKEOVER_STEP)
+            return
+        inherited, self._inherited = self._inherited, []
+        self._attach_hairpin()
+        self._attach_wanted()
+        self._filters.remove(inherited)
+        self._steering.drop_inherited()
+        self._context.info("forwarding", "took over from the programs of the last run")
+
+    def _attach_hairpin(self) -> None:
+        if ebpf := self._ebpf:
+            near, far = self._hairpin
+            for ethertype in _IP:
+                self._filters.attach(far, ethertype, ebpf.object.program("steered"))
+                self._filters.attach(near, ethertype, ebpf.object.program("shortcut"), egress=True)
+
+    def _attach_wanted(self) -> None:
+        wanted, interfaces = self._wanted, self._rib.interfaces
         for index in wanted.keys() - self._attached.keys():
             try:
                 self._attach(index, wanted[index])

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 from lsrd.linux import rtnetlink as nl
 from lsrd.linux.netlink import NEW, Requests, attribute
-from lsrd.linux.sockets import ipv4_setting
+from lsrd.linux.sockets import ip_setting
+from lsrd.mpls.interfaces import Interface
 
 
 class End(NamedTuple):
@@ -48,13 +49,26 @@ def create_hairpin(requests: Requests) -> tuple[int, int]:
     return _bring_up(requests, NEAR), _bring_up(requests, FAR)
 
 
+def find_hairpin(requests: Requests) -> tuple[int, int] | None:
+    """The one that an earlier run left, if it is whole."""
+    near, far = _find(requests, NEAR), _find(requests, FAR)
+    return (near.index, far.index) if near and far and near.up and far.up else None
+
+
 def remove_hairpin(requests: Requests) -> None:
     """The steering routes go with it."""
-    with suppress(OSError):
-        named = nl.LINK.pack(0, 0, 0, 0, 0) + attribute(nl.IFLA_IFNAME, NEAR.name)
+    if near := _find(requests, NEAR):
+        with suppress(OSError):
+            requests.ask(nl.RTM_DELLINK, nl.LINK.pack(0, 0, near.index, 0, 0))
+
+
+def _find(requests: Requests, end: End) -> Interface | None:
+    named = nl.LINK.pack(0, 0, 0, 0, 0) + attribute(nl.IFLA_IFNAME, end.name)
+    try:
         link = nl.read_link(requests.ask(nl.RTM_GETLINK, named)[0])
-        if link and link.mac == NEAR.mac:
-            requests.ask(nl.RTM_DELLINK, named)
+    except OSError:
+        return None
+    return link if link and link.mac == end.mac else None
 
 
 def _describe(end: End) -> bytes:
@@ -70,7 +84,7 @@ def _bring_up(requests: Requests, end: End) -> int:
     index = socket.if_nametoindex(end.name)
     link = nl.LINK.pack(0, 0, index, 0, 0)
     # The greater of an interface's rp_filter and that of "all" counts, and 2 is loose.
-    loose = 2 if ipv4_setting("all", "rp_filter") else 0
+    loose = 2 if ip_setting(4, "all", "rp_filter") else 0
     settings = (
         attribute(_FORWARDING, 1) + attribute(_RP_FILTER, loose) + attribute(_ACCEPT_LOCAL, 1)
     )

@@ -29,7 +29,7 @@ class _Switch:
 
 @dataclass(slots=True)
 class _Installed:
-    """A treatment."""
+    """A treatment, or a group of paths."""
 
     number: int
     qids: tuple[int, ...] = ()
@@ -46,6 +46,8 @@ class Hops:
         self._switches: dict[Fallback, _Switch] = {}
         self._treatment_numbers = Pool(1, MOST_TREATMENTS)
         self._treatments: dict[Treatment, _Installed] = {}
+        self._group_numbers = Pool(1, 1 << 21)
+        self._groups: dict[tuple[Nhlfe, ...], _Installed] = {}
         self._queue_users: Counter[int] = Counter()
         self.framings: dict[int, Framing] = {}
         """By interface."""
@@ -68,9 +70,14 @@ class Hops:
                 self.fallback_changed(fallback)
             self._switches[fallback].users += 1
             switch = self._switches[fallback].number
-        return Action(nhlfe.labels, adjacency, switch, qid, treatment)
+        if not nhlfe.others:
+            return Action(nhlfe.labels, adjacency, switch, qid, treatment)
+        group = self._hold_group(nhlfe.others)
+        return Action(nhlfe.labels, adjacency, switch, qid, treatment, group, len(nhlfe.paths))
 
     def release(self, nhlfe: Nhlfe) -> None:
+        if nhlfe.others:
+            self._release_group(nhlfe.others)
         if nhlfe.out_label is not None:
             self.release_hop(nhlfe.egress.hop)
             if qid := nhlfe.egress.qid:
@@ -122,6 +129,24 @@ class Hops:
         if framing is Framing.UDP and hop.gateway and (source := self._rib.address_toward(hop)):
             adjacency.ends = source, hop.gateway
         self._accelerator.set_adjacency(adjacency)
+
+    def _hold_group(self, others: tuple[Nhlfe, ...]) -> int:
+        if others not in self._groups:
+            group = self._groups[others] = _Installed(_take(self._group_numbers, "multipath FECs"))
+            for number, path in enumerate(others, 1):
+                self._accelerator.set_path(group.number, number, self.hold(path))
+        self._groups[others].users += 1
+        return self._groups[others].number
+
+    def _release_group(self, others: tuple[Nhlfe, ...]) -> None:
+        group = self._groups[others]
+        group.users -= 1
+        if not group.users:
+            del self._groups[others]
+            self._group_numbers.free(group.number)
+            for number, path in enumerate(others, 1):
+                self._accelerator.set_path(group.number, number, None)
+                self.release(path)
 
     def _hold_treatment(self, treatment: Treatment) -> int:
         if treatment not in self._treatments:

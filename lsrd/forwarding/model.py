@@ -1,6 +1,7 @@
 """What the tables, the Python switch and the eBPF program agree on."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
@@ -92,6 +93,9 @@ class Action(NamedTuple):
     fallback: int
     qid: int
     treatment: int
+    group: int = 0
+    """Has the actions of its other equal-cost paths."""
+    paths: int = 0
 
 
 TO_KERNEL = Action((), 0, 0, 0, 0)
@@ -101,6 +105,8 @@ class Accelerator:
     """Mirrors the tables to something that switches packets before we see them. This is none."""
 
     def set_label(self, key: LabelKey, action: Action | None) -> None: ...
+    def add_pops(self, labels: Collection[int]) -> None: ...
+    def set_path(self, group: int, number: int, action: Action | None) -> None: ...
     def set_terminal(self, interface: int, mac: bytes, known: bool) -> None: ...
     def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool) -> None: ...
     def remove_prefix(self, prefix: Prefix) -> None: ...

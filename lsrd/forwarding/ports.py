@@ -6,15 +6,14 @@ from collections.abc import Callable
 from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Adjacency
 from lsrd.linux.sockets import Reader, attach_filter, enlarge_receive_buffer, enlarge_send_buffer
-from lsrd.wire import udp
+from lsrd.wire import ip, udp
 from lsrd.wire.address import Address, unpack_address
-from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, QID_PRIORITY, QID_SOURCE
+from lsrd.wire.mpls import ETHERTYPE_MPLS, QID_PRIORITY, QID_SOURCE
 
 Handler = Callable[[bytes], None]
 
 _PACKET_TYPE = 0xFFFF_F000 + 4  # SKF_AD_OFF + SKF_AD_PKTTYPE
 _LONGEST_FRAME = 0xFFFF + 14
-_TO_FAR, _TO_NEAR = (end.mac + bytes(6) + ETHERTYPE_IPV4.to_bytes(2) for end in (FAR, NEAR))
 
 
 class Ports:
@@ -78,9 +77,12 @@ class Ports:
         return self._send(adjacency.interface, header + ethertype.to_bytes(2) + packet, qid)
 
     def route(self, packet: bytes, steer: bool) -> bool:
-        if steer:
-            return self._send(self._near, _TO_FAR + packet)
-        return self._send(self._far, _TO_NEAR + packet)
+        rest = bytes(6) + ip.ethertype(packet).to_bytes(2) + packet
+        return (
+            self._send(self._near, FAR.mac + rest)
+            if steer
+            else self._send(self._far, NEAR.mac + rest)
+        )
 
     def _send(self, interface: int, frame: bytes, qid: int = 0) -> bool:
         try:

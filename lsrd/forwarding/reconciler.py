@@ -6,18 +6,21 @@ neighbour hears of it.
 
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from lsrd.core.agenda import SLICE, Job, Timer
 from lsrd.core.context import Context
 from lsrd.forwarding.model import Framing
 from lsrd.forwarding.tables import PLAIN, Diversion, Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Fallback, Fib, Watcher
+from lsrd.mpls.fib import Fallback, Fib, Nhlfe, Watcher
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
-from lsrd.wire.address import Prefix, prefix_length
+from lsrd.wire.address import FAMILY_OCTETS, Prefix, prefix_family, prefix_length
 
 _CHECK_PERIOD = 2.0
 _RESYNC_DELAY = 0.2
+_HOST_LENGTHS = {family: 8 * octets for family, octets in FAMILY_OCTETS.items()}
 
 
 class Routes(Protocol):
@@ -40,7 +43,7 @@ class Reconciler(Watcher):
         self._interfaces: dict[int, Interface] = {}
         # A route needs an entry that hands it back only if a FEC may cover it. So those longer
         # than `_shortest` get one, and a FEC waits until all routes longer than it have theirs.
-        self._shortest = self._guarded = 32
+        self._shortest, self._guarded = dict(_HOST_LENGTHS), dict(_HOST_LENGTHS)
         self._waiting: set[Prefix] = set()
         self._routeless: set[Prefix] = set()  # tunnels' prefixes that lean on a shorter route
         self._resync = Timer(
@@ -64,6 +67,9 @@ class Reconciler(Watcher):
     def label_changed(self, terminal: NextHop | None, label: int) -> None:
         self._labels[terminal, label] = None
         self._schedule()
+
+    def pops_added(self, entries: dict[int, Nhlfe]) -> None:
+        self._tables.add_pops(entries)
 
     def prefix_changed(self, prefix: Prefix) -> None:
         self._prefixes[prefix] = None
@@ -90,7 +96,7 @@ class Reconciler(Watcher):
         for hop in hops.adjacencies if changed else ():
             if hop.interface in changed:
                 hops.refresh(hop)
-        if changed & old.keys():
+        if changed & old.keys() and self._tables.ftn:
             self._context.for_each(self._tables.ftn, self.prefix_changed)
 
     def _check_routes(self) -> None:
@@ -120,20 +126,20 @@ class Reconciler(Watcher):
             self._context.warn_rarely("forwarding", "route", text)
 
     def _sync_prefix(self, prefix: Prefix) -> None:
-        tables, length = self._tables, prefix_length(prefix)
+        tables, length, family = self._tables, prefix_length(prefix), prefix_family(prefix)
         if prefix in self._fib.tunnel_ftn and not tables.is_routed(prefix):
             self._routeless.add(prefix)
         elif self._routeless:  # This may be the route that they lean on.
             self._routeless.discard(prefix)
             self._resync.hasten(self._context.now + _RESYNC_DELAY)
         entry = tables.choose(prefix)
-        if entry is not None and length < self._guarded:
+        if entry is not None and length < self._guarded[family]:
             entry = None
             self._waiting.add(prefix)
-            if length < self._shortest:
-                self._shortest = length
-                self._context.spawn(self._guard(length))
-        if entry is None and length > self._shortest and tables.is_routed(prefix):
+            if length < self._shortest[family]:
+                self._shortest[family] = length
+                self._context.spawn(self._guard(family, length))
+        if entry is None and length > self._shortest[family] and tables.is_routed(prefix):
             entry = PLAIN
         tables.set_prefix(prefix, entry)
         if entry is None:
@@ -141,18 +147,21 @@ class Reconciler(Watcher):
         else:
             self._routes.set(prefix, tables.diversion(prefix))
 
-    def _guard(self, length: int) -> Job:
+    def _guard(self, family: int, length: int) -> Job:
         routed = [*self._tables.rib.prefixes(), *self._fib.exempt]
         for number, prefix in enumerate(routed, 1):
-            if length < prefix_length(prefix) <= self._guarded:
+            if (
+                prefix_family(prefix) == family
+                and length < prefix_length(prefix) <= self._guarded[family]
+            ):
                 self.prefix_changed(prefix)
             if number % SLICE == 0:
                 yield
         yield
-        self._guarded = min(self._guarded, length)
+        self._guarded[family] = min(self._guarded[family], length)
         waiting, self._waiting = self._waiting, set()
         self._context.for_each(waiting, self.prefix_changed)
 
 
 def _traits(interface: Interface | None) -> object:
-    return interface and (interface.mac, interface.mtu, interface.addresses)
+    return interface and replace(interface, up=True, name="")

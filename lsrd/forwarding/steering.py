@@ -6,8 +6,8 @@ table, where a FEC would otherwise cover it.
 """
 
 import errno
-import socket
 import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
@@ -18,7 +18,6 @@ from lsrd.linux import rtnetlink as nl
 from lsrd.linux.netlink import (
     NEW,
     NLM_F_CREATE,
-    NLM_F_DUMP,
     NLM_F_REPLACE,
     Requests,
     attribute,
@@ -26,11 +25,15 @@ from lsrd.linux.netlink import (
     read_attributes,
     read_u32,
 )
+from lsrd.linux.sockets import SOCKET_FAMILIES
 from lsrd.wire.address import (
+    FAMILY_OCTETS,
+    IPV4_FAMILY,
     Prefix,
     make_prefix,
     pack_address,
     prefix_address,
+    prefix_family,
     prefix_length,
     unpack_address,
 )
@@ -49,28 +52,39 @@ _RT_TABLE_COMPAT = 252
 
 _IN_DOUBT = attribute(0, 0)  # It names no interface, so the kernel would refuse it.
 _IN_OUR_TABLE = attribute(_RTA_TABLE, TABLE)
-_OUR_RULE = (
-    _RULE.pack(socket.AF_INET, _FR_ACT_TO_TBL, _FIB_RULE_INVERT)
+_OUR_RULES = {
+    family: _RULE.pack(number, _FR_ACT_TO_TBL, _FIB_RULE_INVERT)
     + attribute(_FRA_IIFNAME, NEAR.name)
     + attribute(_FRA_PRIORITY, RULE_PRIORITY)
     + attribute(_FRA_TABLE, TABLE)
     + attribute(_FRA_PROTOCOL, bytes([PROTOCOL]))
-)
+    for family, number in SOCKET_FAMILIES.items()
+}
 
 
 class Steering:
-    def __init__(self, requests: Requests, near: int) -> None:
+    def __init__(self, requests: Requests, near: int, inherit: bool) -> None:
         self._requests = requests
         self._installed: dict[Prefix, bytes] = {}
         self._pending: list[bytes] = []
         self._attributes = lru_cache(maxsize=4096)(lambda diversion: _divert(near, diversion))
-        requests.ask(_RTM_NEWRULE, _OUR_RULE, NEW)
+        self._families: list[int] = []
+        self._add_rule(IPV4_FAMILY)
+        self._inherited = set(_our_prefixes(requests)) if inherit else set()
+
+    def drop_inherited(self) -> None:
+        """Remove the routes that an earlier run left, and that we have not set anew."""
+        self._requests.tell([_deletion(p) for p in self._inherited if p not in self._installed])
+        self._inherited = set()
 
     def set(self, prefix: Prefix, diversion: Diversion | None) -> None:
         """Divert the prefix, or with None throw it."""
         attributes = self._attributes(diversion) if diversion else b""
         if self._installed.get(prefix) != attributes:
             self._installed[prefix] = attributes
+            if prefix_family(prefix) not in self._families:
+                with suppress(OSError):  # Its routes will be refused too, and that reported.
+                    self._add_rule(prefix_family(prefix))
             body = self._describe(prefix)
             self._pending.append(encode(nl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, body))
 
@@ -89,7 +103,7 @@ class Steering:
         """
         samples = [(nl.RTM_NEWROUTE, self._describe(p)) for p in islice(self._installed, 1)]
         missing = False
-        for kind, body in [(_RTM_NEWRULE, _OUR_RULE), *samples]:
+        for kind, body in [*((_RTM_NEWRULE, _OUR_RULES[f]) for f in self._families), *samples]:
             with suppress(OSError):  # It exists.
                 self._requests.ask(kind, body, NEW)
                 missing = True
@@ -97,29 +111,41 @@ class Steering:
             self._installed = dict.fromkeys(self._installed, _IN_DOUBT)
         return missing
 
+    def _add_rule(self, family: int) -> None:
+        self._families.append(family)
+        with suppress(FileExistsError):
+            self._requests.ask(_RTM_NEWRULE, _OUR_RULES[family], NEW)
+
     def _describe(self, prefix: Prefix) -> bytes:
         attributes = self._installed[prefix]
         return _route(prefix, nl.RTN_UNICAST if attributes else _RTN_THROW) + attributes
 
 
-def remove_rule(requests: Requests) -> None:
-    with suppress(OSError):
-        requests.ask(_RTM_DELRULE, _OUR_RULE)
+def remove_rules(requests: Requests) -> None:
+    for rule in _OUR_RULES.values():
+        with suppress(OSError):
+            requests.ask(_RTM_DELRULE, rule)
 
 
 def remove_routes(requests: Requests) -> None:
-    deletions = []
-    for body in requests.ask(nl.RTM_GETROUTE, nl.dump_body(nl.RTM_GETROUTE), NLM_F_DUMP):
-        if body[4] == _RT_TABLE_COMPAT and body[5] == PROTOCOL:
-            attributes = read_attributes(body, nl.ROUTE.size)
-            if read_u32(attributes.get(_RTA_TABLE)) == TABLE:
-                destination = unpack_address(attributes.get(nl.RTA_DST, bytes(4)))
-                deletions.append(_deletion(make_prefix(destination, body[1])))
-    requests.tell(deletions)
+    requests.tell([_deletion(prefix) for prefix in _our_prefixes(requests)])
+
+
+def _our_prefixes(requests: Requests) -> Iterator[Prefix]:
+    for family, number in SOCKET_FAMILIES.items():
+        ours = nl.ROUTE.pack(number, 0, 0, 0, 0, 0, 0, 0, 0) + _IN_OUR_TABLE
+        for body in requests.dump_selected(nl.RTM_GETROUTE, ours):
+            if (body[0], body[4], body[5]) == (number, _RT_TABLE_COMPAT, PROTOCOL):
+                attributes = read_attributes(body, nl.ROUTE.size)
+                if read_u32(attributes.get(_RTA_TABLE)) == TABLE:
+                    octets = attributes.get(nl.RTA_DST, bytes(FAMILY_OCTETS[family]))
+                    yield make_prefix(unpack_address(octets), body[1])
 
 
 def _route(prefix: Prefix, kind: int) -> bytes:
-    head = nl.ROUTE.pack(socket.AF_INET, prefix_length(prefix), 0, 0, 0, PROTOCOL, 0, kind, 0)
+    head = nl.ROUTE.pack(
+        SOCKET_FAMILIES[prefix_family(prefix)], prefix_length(prefix), 0, 0, 0, PROTOCOL, 0, kind, 0
+    )
     destination = attribute(nl.RTA_DST, pack_address(prefix_address(prefix)))
     return head + destination + _IN_OUR_TABLE
 

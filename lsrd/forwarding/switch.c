@@ -36,6 +36,7 @@ static long (*const l4_csum_replace)(struct __sk_buff *, u32 at, u64, u64, u64 s
 static long (*const vlan_push)(struct __sk_buff *, u16 protocol, u16 tag) = (void *)18;
 static long (*const vlan_pop)(struct __sk_buff *) = (void *)19;
 static long (*const redirect)(u32 interface, u64 flags) = (void *)23;
+static long (*const load_bytes)(struct __sk_buff *, u32 at, void *to, u32 length) = (void *)26;
 static long (*const pull_data)(struct __sk_buff *, u32 length) = (void *)39;
 static long (*const adjust_room)(struct __sk_buff *, int change, u32 where, u64 flags) = (void *)50;
 
@@ -48,9 +49,9 @@ static long (*const adjust_room)(struct __sk_buff *, int change, u32 where, u64 
 
 /* Frames. */
 
-enum { ETH_IPV4 = 0x0800, ETH_VLAN = 0x8100, ETH_MPLS = 0x8847 };
+enum { ETH_IPV4 = 0x0800, ETH_VLAN = 0x8100, ETH_IPV6 = 0x86DD, ETH_MPLS = 0x8847 };
 enum { LABEL_SHIFT = 12, TC_SHIFT = 9, TC_MASK = 0xE00, BOTTOM = 0x100, TTL_MASK = 0xFF };
-enum { EXPLICIT_NULL = 0, ROUTER_ALERT = 1, DEEPEST_PUSH = 4 };
+enum { IPV4_NULL = 0, ROUTER_ALERT = 1, IPV6_NULL = 2, DEEPEST_PUSH = 4 };
 enum { QID_PRIORITY = 0x4C530000, QID_SOURCE = 0x02514944 }; /* as in wire/mpls.py */
 
 struct ethernet {
@@ -63,6 +64,13 @@ struct ipv4 {
 	u8 ttl, protocol;
 	u16 checksum;
 	u32 source, destination;
+};
+
+struct ipv6 {
+	u8 version_and_class, class_and_flow;
+	u16 flow, length;
+	u8 protocol, ttl;
+	u32 source[4], destination[4];
 };
 
 /* Tables. */
@@ -87,6 +95,12 @@ struct entry {
 	u8 length;     /* of the prefix */
 	u8 has_action; /* else only its rules count, and then shorter prefixes */
 	u8 has_rules;
+	u32 group;     /* of its other equal-cost paths */
+	u32 paths;
+};
+
+struct path_key {
+	u32 group, number;
 };
 
 struct label_key {
@@ -97,6 +111,10 @@ struct label_key {
 
 struct prefix_key {
 	u32 length, destination;
+};
+
+struct ipv6_key {
+	u32 length, destination[4];
 };
 
 struct rule_key {
@@ -127,10 +145,13 @@ struct plumbing {
 	u32 near, far;
 	u16 near_address[4];
 	u32 incomplete; /* a map was full, so only switch.py knows all entries */
+	u32 seed;
 };
 
 MAP(labels, HASH, struct label_key, struct entry, 1, NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix_key, struct entry, 1, NO_PREALLOC);
+MAP(ipv6_prefixes, LPM_TRIE, struct ipv6_key, struct entry, 1, NO_PREALLOC);
+MAP(paths, HASH, struct path_key, struct entry, 1, NO_PREALLOC);
 MAP(rules, LPM_TRIE, struct rule_key, struct entry, 1, NO_PREALLOC);
 MAP(queues, HASH, u32, struct count, 1 << 16, NO_PREALLOC);
 MAP(adjacencies, ARRAY, u32, struct adjacency, 1 << 16, 0);
@@ -176,11 +197,72 @@ INLINE void add(struct count *count, u32 octets, enum outcome outcome)
 		__sync_fetch_and_add(&count->fallback_packets, 1);
 }
 
+INLINE int is_ipv6(void *ip)
+{
+	return *(u8 *)ip >> 4 == 6;
+}
+
+/* These three touch only as much of an IPv6 header as an IPv4 header is long. */
+
+INLINE u8 ttl_of(struct ipv4 *ip)
+{
+	u8 six = ((volatile struct ipv6 *)ip)->ttl, four = ((volatile struct ipv4 *)ip)->ttl;
+	return is_ipv6(ip) ? six : four;
+}
+
+INLINE u8 dscp_of(struct ipv4 *ip)
+{
+	return (is_ipv6(ip) ? ip->version_and_size << 2 | ip->tos >> 6 : ip->tos >> 2) & 63;
+}
+
 INLINE void set_ttl(struct ipv4 *ip, u8 ttl)
 {
+	if (is_ipv6(ip)) {
+		((volatile struct ipv6 *)ip)->ttl = ttl;
+		return;
+	}
 	u32 sum = be16(ip->checksum) + 0xFFFF + (ip->ttl << 8) - (ttl << 8);
 	ip->checksum = be16(sum % 0xFFFF);
 	ip->ttl = ttl;
+}
+
+INLINE u32 mix(u32 hash, u32 word)
+{
+	hash = (hash ^ be32(word)) * 0x9E3779B1;
+	return hash ^ hash >> 16;
+}
+
+/* As in wire/ip.py. */
+INLINE u32 flow_hash(struct __sk_buff *skb, u32 at)
+{
+	struct plumbing *hairpin = item(&plumbing, 0);
+	u32 words[11], hash = hairpin ? hairpin->seed : 0;
+	struct ipv4 *ip = (struct ipv4 *)words;
+	if (load_bytes(skb, at, words, 24))
+		return 0;
+	if (ip->version_and_size >> 4 == 4) {
+		int whole = ip->version_and_size == 0x45 && !(be16(ip->fragment) & 0x3FFF);
+		hash = mix(mix(hash, words[3]), words[4]);
+		return whole && (ip->protocol == 6 || ip->protocol == 17) ? mix(hash, words[5]) : hash;
+	}
+	if (!is_ipv6(ip) || load_bytes(skb, at, words, sizeof words))
+		return 0;
+#pragma unroll
+	for (int n = 2; n < 10; n++)
+		hash = mix(hash, words[n]);
+	u8 protocol = ((struct ipv6 *)words)->protocol;
+	return protocol == 6 || protocol == 17 ? mix(hash, words[10]) : hash;
+}
+
+/* Which of an entry's paths the IP packet at this offset takes. */
+INLINE struct entry *path_of(struct entry *entry, struct __sk_buff *skb, u32 at)
+{
+	u32 count = entry->paths;
+	if (count < 2)
+		return entry;
+	struct path_key key = {entry->group, flow_hash(skb, at) % count};
+	struct entry *other = key.number ? lookup(&paths, &key) : 0;
+	return other ? other : entry;
 }
 
 /* Where an entry sends a packet just now. */
@@ -268,21 +350,28 @@ INLINE int is_incomplete(void)
  * VLAN tag sets it from the frame. The first tag pushed is kept out of the frame, so it takes two.
  * This is a side effect, which ebpf.py tries out before it relies on it.
  */
-INLINE int remove_labels(struct __sk_buff *skb, u32 count)
+INLINE int remove_labels(struct __sk_buff *skb, u32 count, u16 type)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
 		return -1;
-	ethernet->type = be16(ETH_IPV4);
+	ethernet->type = be16(type);
 	return vlan_push(skb, be16(ETH_VLAN), 0) || vlan_push(skb, be16(ETH_VLAN), 0) ||
 	       vlan_pop(skb) || vlan_pop(skb) || adjust_room(skb, -4 * (int)count, AFTER_MAC, 0);
 }
 
-INLINE int is_ipv4(struct ipv4 *ip, u32 octets)
+INLINE int is_ip(struct ipv4 *ip, u32 octets)
 {
+	if (is_ipv6(ip))
+		return sizeof(struct ipv6) + be16(((struct ipv6 *)ip)->length) <= octets;
 	u32 length = be16(ip->length), size = (ip->version_and_size & 0xF) * 4;
 	return ip->version_and_size >> 4 == 4 && size >= sizeof *ip && size <= length &&
 	       length <= octets;
+}
+
+INLINE int is_null(u32 label)
+{
+	return label == IPV4_NULL || label == IPV6_NULL;
 }
 
 INLINE int labelled(struct __sk_buff *skb, int satellite)
@@ -294,14 +383,15 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	if (!ethernet)
 		return pass_up(skb);
 	u32 *stack = (u32 *)(ethernet + 1), top = be32(stack[0]), ttl = top & TTL_MASK;
-	if (top >> LABEL_SHIFT == EXPLICIT_NULL && !(top & BOTTOM)) {
+	if (is_null(top >> LABEL_SHIFT) && !(top & BOTTOM)) {
 		top = be32(*++stack);
 		removed = 2;
 	}
 	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM;
-	int carries_ipv4 = bottom && is_ipv4((struct ipv4 *)(stack + 1), octets - 4 * removed);
+	int carries_ip = bottom && is_ip((struct ipv4 *)(stack + 1), octets - 4 * removed);
+	u16 type = carries_ip && is_ipv6(stack + 1) ? ETH_IPV6 : ETH_IPV4;
 
-	struct entry *entry = 0;
+	struct entry *entry = 0, *path = 0;
 	struct label_key own = {ANY_LABEL, skb->ifindex}, platform = {label};
 	if (satellite) {
 		__builtin_memcpy(own.source, ethernet->source, sizeof ethernet->source);
@@ -312,14 +402,17 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 		if (!entry && is_incomplete())
 			return pass_up(skb);
 	}
-	if (label <= ROUTER_ALERT && !bottom)
+	if (label <= IPV6_NULL && !bottom)
 		return pass_up(skb);
 	struct way way = {};
-	if (label != EXPLICIT_NULL) {
+	if (!is_null(label)) {
 		entry = entry ? entry : lookup(&labels, &platform);
 		if (!entry)
 			return is_incomplete() ? pass_up(skb) : finish(UNKNOWN_LABEL, TC_DROP);
-		way = way_of(entry);
+		if (entry->paths && is_incomplete())
+			return pass_up(skb);
+		path = bottom ? path_of(entry, skb, sizeof *ethernet + 4 * removed) : entry;
+		way = way_of(path);
 	}
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? SWAP : POP;
 	if (!bottom && (way.falls_back || !way.adjacency))
@@ -328,28 +421,28 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 		return finish(UNRESOLVED, TC_DROP);
 	int to_ip = bottom && !way.depth;
 	removed -= way.depth;
-	if (way.depth > 1 || (to_ip && !carries_ipv4))
+	if (way.depth > 1 || (to_ip && !carries_ip))
 		return pass_up(skb);
 	if (way.adjacency && (ttl-- <= 1 || octets - 4 * removed > way.adjacency->mtu))
 		return pass_up(skb);
 
-	if (removed && remove_labels(skb, removed))
+	if (removed && remove_labels(skb, removed, type))
 		return finish(SEND_FAILED, TC_DROP);
 	if (!(ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4))))
 		return finish(SEND_FAILED, TC_DROP);
 	stack = (u32 *)(ethernet + 1);
 	if (to_ip)
 		set_ttl((struct ipv4 *)stack, ttl);
-	else if (entry && way.depth)
-		*stack = be32(entry->labels[0] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
+	else if (path && way.depth)
+		*stack = be32(path->labels[0] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
 	else
 		((u8 *)stack)[3] = ttl;
 	if (entry)
 		add(&entry->count, octets, outcome);
-	if (!entry || !way.adjacency)
+	if (!path || !way.adjacency)
 		return way.falls_back ? route(skb, outcome) : finish(outcome, TC_OK);
-	u32 qid = queue_of(entry, top >> TC_SHIFT);
-	return transmit(skb, way.adjacency, to_ip ? ETH_IPV4 : ETH_MPLS, qid, outcome);
+	u32 qid = queue_of(path, top >> TC_SHIFT);
+	return transmit(skb, way.adjacency, to_ip ? type : ETH_MPLS, qid, outcome);
 }
 
 SECTION("tc") int from_link(struct __sk_buff *skb)
@@ -392,6 +485,16 @@ INLINE struct entry *classify(struct ipv4 *ip)
 	return 0;
 }
 
+/* Tunnels take no IPv6, so it has no rules. */
+INLINE struct entry *classify_ipv6(struct __sk_buff *skb)
+{
+	struct ipv6_key key = {128};
+	u32 at = sizeof(struct ethernet) + __builtin_offsetof(struct ipv6, destination);
+	if (load_bytes(skb, at, key.destination, sizeof key.destination))
+		return 0;
+	return lookup(&ipv6_prefixes, &key);
+}
+
 /* A steered packet's frame. Null for one that switch.py sent, or that it must see. */
 INLINE struct ethernet *steered_frame(struct __sk_buff *skb)
 {
@@ -407,12 +510,15 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 {
 	u32 octets = skb->len - sizeof *ethernet;
 	struct ipv4 *ip = (struct ipv4 *)(ethernet + 1);
-	struct entry *entry = classify(ip);
-	struct way way = entry ? way_of(entry) : (struct way){};
+	u16 type = is_ipv6(ip) ? ETH_IPV6 : ETH_IPV4;
+	u8 ttl = ttl_of(ip);
+	struct entry *entry = type == ETH_IPV6 ? classify_ipv6(skb) : classify(ip);
+	struct entry *path = entry ? path_of(entry, skb, sizeof *ethernet) : 0;
+	struct way way = path ? way_of(path) : (struct way){};
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? PUSH : UNLABELLED;
-	if (!entry || !way.adjacency) {
+	if (!entry || !path || !way.adjacency) {
 		/* The kernel is about to count our hop a second time. */
-		set_ttl(ip, ip->ttl < 255 ? ip->ttl + 1 : 255);
+		set_ttl(ip, ttl < 255 ? ttl + 1 : 255);
 		if (entry && way.falls_back)
 			add(&entry->count, octets, outcome);
 		return route(skb, outcome);
@@ -422,9 +528,9 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 	if (octets + 4 * way.depth > way.adjacency->mtu)
 		return TC_OK;
 
-	struct treatment *treatment = item(&treatments, entry->treatment);
-	u32 tc = treatment ? treatment->tcs[ip->tos >> 2] : 0;
-	u32 tc_and_ttl = tc << TC_SHIFT | ip->ttl;
+	struct treatment *treatment = item(&treatments, path->treatment);
+	u32 tc = treatment ? treatment->tcs[dscp_of(ip)] : 0;
+	u32 tc_and_ttl = tc << TC_SHIFT | ttl;
 	if (way.depth) {
 		if (adjust_room(skb, 4 * way.depth, AFTER_MAC, 0))
 			return finish(SEND_FAILED, TC_DROP);
@@ -434,12 +540,12 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 #pragma unroll
 		for (u32 n = 0; n < DEEPEST_PUSH; n++)
 			if (n < way.depth)
-				stack[n] = be32(entry->labels[n] << LABEL_SHIFT | tc_and_ttl |
+				stack[n] = be32(path->labels[n] << LABEL_SHIFT | tc_and_ttl |
 						(n + 1 == way.depth ? BOTTOM : 0));
 	}
 	add(&entry->count, octets, outcome);
-	u32 qid = queue_of(entry, tc);
-	return transmit(skb, way.adjacency, way.depth ? ETH_MPLS : ETH_IPV4, qid, outcome);
+	u32 qid = queue_of(path, tc);
+	return transmit(skb, way.adjacency, way.depth ? ETH_MPLS : type, qid, outcome);
 }
 
 SECTION("tc") int steered(struct __sk_buff *skb)

@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol, TypeVar
 from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
 from lsrd.forwarding.tables import Tables
 from lsrd.mpls.fib import Nhlfe, Selector
-from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, ROUTER_ALERT
-from lsrd.wire import icmp, ipv4, udp
-from lsrd.wire.address import Address, Prefix, covers, make_prefix
+from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT
+from lsrd.wire import icmp, ip, ipv4, udp
+from lsrd.wire.address import Address, Prefix, covers, family, make_prefix, width
 from lsrd.wire.mpls import (
     BOTTOM,
     ENTRY_SIZE,
@@ -72,19 +72,20 @@ class Switch:
         for end in range(ENTRY_SIZE, len(packet) + 1, ENTRY_SIZE):
             top = int.from_bytes(packet[end - ENTRY_SIZE : end])
             label = top >> LABEL_SHIFT
-            if top & BOTTOM or label > ROUTER_ALERT:
+            if top & BOTTOM or label > IPV6_EXPLICIT_NULL:
                 break
             alert |= label == ROUTER_ALERT
         else:
             return Outcome.MALFORMED
         ttl, bottom, rest = packet[3], top & BOTTOM, packet[end:]
-        if label == IPV4_EXPLICIT_NULL:
+        if label in (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL):
             return self._pop_to_kernel(rest, ttl, Outcome.POP)
         key: LabelKey = (interface, source, label)
         if not (satellite and key in tables.ilm):
             key = label
         if (nhlfe := tables.ilm.get(key)) is None:
             return Outcome.UNKNOWN_LABEL
+        nhlfe = self._path(nhlfe, rest if bottom else b"")
         adjacency, labels, outcome = self._way(nhlfe, Outcome.SWAP, Outcome.POP)
         if not bottom and (outcome is Outcome.FALLBACK or nhlfe.out_label is None):
             return Outcome.STACKED_FALLBACK if outcome is Outcome.FALLBACK else Outcome.NO_LABEL
@@ -103,8 +104,8 @@ class Switch:
             stack, inner = split_stack(encode_stack(labels, top & TC_MASK, ttl, bottom) + rest)
         elif not bottom:
             stack, inner = split_stack(rest[:3] + bytes((ttl,)) + rest[ENTRY_SIZE:])
-        elif whole := ipv4.trimmed(rest):
-            stack, inner = b"", ipv4.with_ttl(whole, ttl)
+        elif whole := ip.trimmed(rest):
+            stack, inner = b"", ip.with_ttl(whole, ttl)
         else:
             return Outcome.MALFORMED
         exit_ = _exit(nhlfe, adjacency, (top & TC_MASK) >> TC_SHIFT, outcome)
@@ -117,22 +118,23 @@ class Switch:
         return outcome
 
     def _push(self, received: bytes) -> Outcome:
-        if (packet := ipv4.trimmed(received)) is None:
+        if (packet := ip.trimmed(received)) is None:
             return Outcome.MALFORMED
         found = self._classify(packet)
         adjacency, outcome = None, Outcome.UNLABELLED
         if found:
-            adjacency, labels, outcome = self._way(found[2], Outcome.PUSH, Outcome.UNLABELLED)
+            nhlfe = self._path(found[2], packet)
+            adjacency, labels, outcome = self._way(nhlfe, Outcome.PUSH, Outcome.UNLABELLED)
         if not (found and adjacency):
             # The kernel is about to count our hop a second time.
-            if not self._output.route(ipv4.with_ttl(packet, min(packet[8] + 1, 255)), False):
+            if not self._output.route(ip.with_ttl(packet, min(ip.ttl(packet) + 1, 255)), False):
                 return Outcome.SEND_FAILED
         elif not adjacency.header:
             return Outcome.UNRESOLVED
         else:
-            tc = found[2].treatment.tcs[packet[1] >> 2]
-            stack = encode_stack(labels, tc << TC_SHIFT, packet[8])
-            exit_ = _exit(found[2], adjacency, tc, outcome)
+            tc = nhlfe.treatment.tcs[ip.dscp(packet)]
+            stack = encode_stack(labels, tc << TC_SHIFT, ip.ttl(packet))
+            exit_ = _exit(nhlfe, adjacency, tc, outcome)
             if failure := self._send(exit_, stack, packet, adjacency.interface, b""):
                 return failure
         if found:
@@ -140,14 +142,16 @@ class Switch:
         return outcome
 
     def _classify(self, packet: bytes) -> tuple[Prefix, Selector, Nhlfe] | None:
-        destination, ftn = ipv4.destination(packet), self._tables.ftn
+        destination, ftn = ip.destination(packet), self._tables.ftn
         for length in self._tables.lengths:
+            if length > width(destination):
+                continue
             prefix = make_prefix(destination, length)
             if (entry := ftn.get(prefix)) is None:
                 continue
             if isinstance(entry, Nhlfe):
                 return prefix, ANY, entry
-            source, dscp = ipv4.source(packet), packet[1] >> 2
+            source, dscp = ip.source(packet), ip.dscp(packet)
             for selector, nhlfe in entry.rules.items():
                 if selector.dscp in (None, dscp) and covers(selector.source, source):
                     return prefix, selector, nhlfe
@@ -156,6 +160,11 @@ class Switch:
             if entry.routed:
                 break
         return None
+
+    def _path(self, nhlfe: Nhlfe, packet: bytes) -> Nhlfe:
+        if not nhlfe.others:
+            return nhlfe
+        return nhlfe.paths[ip.flow_hash(packet, self._tables.seed) % len(nhlfe.paths)]
 
     def _way(
         self, nhlfe: Nhlfe, labelled: Outcome, bare: Outcome
@@ -172,9 +181,9 @@ class Switch:
 
     def _pop_to_kernel(self, rest: bytes, ttl: int, outcome: Outcome) -> Outcome:
         """The kernel counts our hop, and reports an expired packet, as for any other."""
-        if (packet := ipv4.trimmed(rest)) is None:
+        if (packet := ip.trimmed(rest)) is None:
             return Outcome.MALFORMED
-        sent = self._output.route(ipv4.with_ttl(packet, ttl), outcome is not Outcome.FALLBACK)
+        sent = self._output.route(ip.with_ttl(packet, ttl), outcome is not Outcome.FALLBACK)
         return outcome if sent else Outcome.SEND_FAILED
 
     def _send(
@@ -184,13 +193,15 @@ class Switch:
         wrapping = udp.OVERHEAD if stack and exit_.adjacency.ends else 0
         room, pieces = exit_.adjacency.mtu - wrapping - len(stack), [inner]
         if len(inner) > room:
-            packet = ipv4.trimmed(inner)
-            if packet and not ipv4.may_fragment(packet) and room > 0:
+            packet = ip.trimmed(inner)
+            if packet and not ip.may_fragment(packet) and room > 0:
                 if own := self._reporter(interface, packet):
                     quoted = split_stack(received)[0]
                     self._report(icmp.too_big(own, packet, quoted, room), exit_, stack)
                 return Outcome.TOO_BIG
-            if not (packet and (pieces := ipv4.fragments(packet, room))):
+            if not (
+                packet and ip.may_fragment(packet) and (pieces := ipv4.fragments(packet, room))
+            ):
                 return Outcome.TOO_BIG
         for piece in pieces:
             if not self._transmit(exit_, stack, piece):
@@ -202,7 +213,7 @@ class Switch:
 
     def _transmit(self, exit_: _Exit, stack: bytes, inner: bytes) -> bool:
         adjacency, qid, phb = exit_
-        ethertype, packet = ETHERTYPE_MPLS if stack else ETHERTYPE_IPV4, stack + inner
+        ethertype, packet = ETHERTYPE_MPLS if stack else ip.ethertype(inner), stack + inner
         if adjacency.ends:  # The satellite network sorts by DSCP, and is told of no QID.
             ethertype, qid = ETHERTYPE_IPV4, 0
             packet = udp.wrap(*adjacency.ends, phb, stack, inner) if stack else inner
@@ -210,7 +221,7 @@ class Switch:
 
     def _expired(self, interface: int, received: bytes, exit_: _Exit, onward: bytes) -> None:
         stack, inner = split_stack(received)
-        if (packet := ipv4.trimmed(inner)) and (own := self._reporter(interface, packet)):
+        if (packet := ip.trimmed(inner)) and (own := self._reporter(interface, packet)):
             self._report(icmp.time_exceeded(own, packet, stack), exit_, onward)
 
     def _reporter(self, interface: int, packet: bytes) -> Address | None:
@@ -219,11 +230,15 @@ class Switch:
         if self._errors_paid_until > now + 1 or not icmp.may_answer(packet):
             return None
         self._errors_paid_until = max(self._errors_paid_until, now) + 1 / _ERRORS_A_SECOND
-        return link.addresses[0].address if link and link.addresses else None
+        links = [link, *self._tables.rib.interfaces.values()] if ip.is_ipv6(packet) else [link]
+        kind = family(ip.source(packet))
+        return next(
+            (own.address for each in links if each for own in each.global_addresses(kind)), None
+        )
 
     def _report(self, error: bytes, exit_: _Exit, stack: bytes) -> None:
         """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
-        rib, sender = self._tables.rib, ipv4.destination(error)
+        rib, sender = self._tables.rib, ip.destination(error)
         if sender in rib.addresses or rib.lookup(sender):
             self._output.route(error, True)
         else:

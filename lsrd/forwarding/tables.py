@@ -19,7 +19,7 @@ from lsrd.forwarding.model import (
 from lsrd.mpls.fib import Fib, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire import udp
-from lsrd.wire.address import Address, Prefix, prefix_length
+from lsrd.wire.address import Address, Prefix, prefix_family, prefix_length
 from lsrd.wire.mpls import ENTRY_SIZE
 
 _SMALLEST_MTU = 68
@@ -79,6 +79,8 @@ class Tables:
         self.label_counts: dict[LabelKey, Count] = {}
         self.fec_counts: dict[FecKey, Count] = {}
         self.outcomes: Counter[Outcome] = Counter()
+        self.seed = 0
+        """Of the flow hash. Routers in a row must not all choose alike."""
 
     # The ILM.
 
@@ -91,6 +93,14 @@ class Tables:
             self._set_label(key, nhlfe or self._from_alias(key))
             labels = self._terminals[terminal].labels
             (labels.add if nhlfe else labels.discard)(label)
+
+    def add_pops(self, entries: dict[int, Nhlfe]) -> None:
+        if self.ilm.keys().isdisjoint(entries):
+            self.ilm.update(entries.items())
+            self.accelerator.add_pops(entries)
+        else:
+            for label in entries:
+                self.sync_label(None, label)
 
     def sync_terminal(self, terminal: NextHop) -> None:
         """Its labels are keyed by its link address, so they come, go and move with that."""
@@ -133,7 +143,7 @@ class Tables:
     def _set_label(self, key: LabelKey, nhlfe: Nhlfe | None) -> None:
         old = self.ilm.get(key)
         if nhlfe and not self._is_ethernet(nhlfe):
-            nhlfe = replace(nhlfe, out_label=None)
+            nhlfe = replace(nhlfe, out_label=None, others=())
         if nhlfe == old:
             return
         self.accelerator.set_label(key, self.hops.hold(nhlfe) if nhlfe else None)
@@ -165,7 +175,7 @@ class Tables:
         """What the FIB wants at `prefix`. None if it has no need of the engine there."""
         fib = self._fib
         default = None if prefix in fib.exempt else fib.ldp_ftn.get(prefix)
-        if default and not (default.labels or default.fallback or default.egress.qid):
+        if default and not any(p.labels or p.fallback or p.egress.qid for p in default.paths):
             default = None  # The kernel does just the same.
         if default and not self._is_ethernet(default):
             default = None
@@ -210,7 +220,8 @@ class Tables:
         nhlfes = as_choice(self.ftn.get(prefix)).nhlfes
         if not nhlfes:
             return None
-        rib, mtu = self.rib, max(min(map(self._room, nhlfes)), _SMALLEST_MTU)
+        rooms = [self._room(path) for nhlfe in nhlfes for path in nhlfe.paths]
+        rib, mtu = self.rib, max(min(rooms), _SMALLEST_MTU)
         cover, hops = prefix, rib.next_hops(prefix)
         if not hops:
             cover, hops = rib.cover(prefix) or (prefix, ())
@@ -218,7 +229,9 @@ class Tables:
         if (fallback := nhlfes[-1].fallback) and fallback.active and fallback.detour:
             hop = fallback.detour
         route = rib.route_via(cover, hop) or Route(0, ())
-        return Diversion(mtu, route.source or rib.address_toward(hop), route.tuning)
+        return Diversion(
+            mtu, route.source or rib.address_toward(hop, prefix_family(prefix)), route.tuning
+        )
 
     def _room(self, nhlfe: Nhlfe) -> int:
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
@@ -228,6 +241,8 @@ class Tables:
         return interface.mtu - ENTRY_SIZE * len(nhlfe.labels) - udp.OVERHEAD * wrapped
 
     def _is_ethernet(self, nhlfe: Nhlfe) -> bool:
+        if nhlfe.others and not all(map(self._is_ethernet, nhlfe.others)):
+            return False
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
         return nhlfe.out_label is None or interface is None or interface.mac is not None
 

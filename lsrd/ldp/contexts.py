@@ -5,33 +5,31 @@ no TC ever needs rewriting; else it is what the configuration says. None stands 
 the preconfigured mapping, which needs no TLV.
 """
 
-from lsrd.core.context import Context
 from lsrd.ldp.peer import Downstream, Peer
 from lsrd.ldp.settings import LdpDiffserv
 from lsrd.mpls.diffserv import Treatments, parse_choice
 from lsrd.mpls.labels import IMPLICIT_NULL
-from lsrd.wire.address import Prefix, make_prefix, prefix_address, prefix_length, to_prefix
+from lsrd.wire.address import Prefix, make_prefix, prefix_address, prefix_length
 from lsrd.wire.diffserv import PRECONFIGURED, Diffserv, DiffservError, Fault
-from lsrd.wire.ldp.codes import LdpError, MessageType, StatusCode
+from lsrd.wire.ldp.codes import LdpError, StatusCode
 from lsrd.wire.ldp.message import Message
-from lsrd.wire.ldp.tlv import DiffservTlv, Fec, GenericLabel, RequestId, Status
+from lsrd.wire.ldp.tlv import DiffservTlv, RequestId
 
 
 class Contexts:
-    def __init__(self, context: Context, treatments: Treatments) -> None:
-        self._context = context
+    def __init__(self, treatments: Treatments) -> None:
         self._treatments = treatments
         self._configured: dict[Prefix, Diffserv] = {}
         self._lengths: list[int] = []
 
     def configure(self, tables: tuple[LdpDiffserv, ...]) -> None:
-        self._configured = {to_prefix(p): parse_choice(t.lsp) for t in tables for p in t.prefixes}
+        self._configured = {Prefix(p): parse_choice(t.lsp) for t in tables for p in t.prefixes}
         self._lengths = sorted(set(map(prefix_length, self._configured)), reverse=True)
 
     def choose(self, fec: Prefix, downstream: Downstream | None) -> Diffserv | None:
         """For the label that we give."""
-        if downstream and fec in downstream.peer.contexts:
-            return downstream.peer.contexts[fec]
+        if downstream and (given := downstream.peer.context(fec)):
+            return given
         if downstream and downstream.peer.received[fec] != IMPLICIT_NULL:
             return None
         for length in self._lengths:
@@ -46,22 +44,16 @@ class Contexts:
         if message.find(RequestId):  # An answer has the context of the Request (6.4.2).
             if tlv:
                 raise DiffservError(Fault.UNEXPECTED)
-            return peer.contexts.get(fec)
+            return peer.context(fec)
         if tlv is None:
             return None
         context = tlv.context()
-        second_lsp = held not in (None, label) and peer.contexts.get(fec) != context
+        second_lsp = (
+            held not in (None, label) and fec not in peer.stale and peer.context(fec) != context
+        )
         if second_lsp or not self._treatments.has_room(context):
             raise DiffservError(Fault.NO_CONTEXT)
         return context
-
-    def reject(
-        self, peer: Peer, fec: Fec, label: int, message: Message, error: DiffservError
-    ) -> None:
-        code = StatusCode.of_fault(error.fault)
-        self._context.drop("ldp", code.name.lower(), f"a mapping from {peer.session.peer}: {error}")
-        status = Status.of(code, message.id, message.kind)
-        peer.session.send(MessageType.LABEL_RELEASE, fec, GenericLabel(label), status)
 
     def requested(self, message: Message) -> Diffserv | None:
         """That of a Label Request. Raises LdpError for one that we cannot serve."""

@@ -1,195 +1,291 @@
-"""Basic discovery: Link Hellos and the adjacencies that they keep (RFC 5036, 2.4.1 and 3.5.2)."""
+"""Link and targeted Hellos, and the adjacencies that they keep (RFC 5036, 2.4 and 3.5.2)."""
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.ldp.effects import ListenOn, SendHello
-from lsrd.ldp.settings import LdpSettings
-from lsrd.mpls.interfaces import Link, Links, lost_links
-from lsrd.wire.address import Address, format_address, is_unicast, to_address
-from lsrd.wire.ldp.codes import ALL_ROUTERS, LdpError, MessageType, StatusCode
-from lsrd.wire.ldp.message import LdpId, Message, pack_pdus, take_pdu
-from lsrd.wire.ldp.tlv import ConfigurationSequence, HelloParameters, TransportAddress
+from lsrd.ldp.filters import permits
+from lsrd.ldp.hellos import Hello, UnacceptableError, read_hello
+from lsrd.ldp.settings import FAMILIES, LdpInterface, LdpSettings
+from lsrd.mpls.interfaces import Link, Links, signalling_dscp
+from lsrd.wire.address import (
+    IPV4_FAMILY,
+    IPV6_FAMILY,
+    Address,
+    family,
+    format_address,
+    host_prefix,
+    is_global_scope,
+    pack_address,
+    to_address,
+)
+from lsrd.wire.ldp.codes import ALL_ROUTERS, ALL_ROUTERS_IPV6, MessageType, StatusCode
+from lsrd.wire.ldp.message import LdpId, Message, pack_pdus
+from lsrd.wire.ldp.tlv import (
+    ConfigurationSequence,
+    DualStack,
+    HelloParameters,
+    Ipv6TransportAddress,
+    Tlv,
+    TransportAddress,
+)
 
-_DEFAULT_HOLD = 15
+_DEFAULT_HOLD, _DEFAULT_TARGETED_HOLD = 15, 45
 _SHORTEST_GAP = 0.5  # between extra Hellos, however many neighbours appear at once
+_GROUPS = {IPV4_FAMILY: ALL_ROUTERS, IPV6_FAMILY: ALL_ROUTERS_IPV6}
 
 
-class Hello(NamedTuple):
-    lsr_id: Address
-    transport: Address
-    hold: int
-    sequence: int | None
-    source: Address
+class Channel(NamedTuple):
+    """Where Hellos go: to a group on an interface, or with interface 0, to one router."""
+
+    interface: int
+    destination: Address
+
+    @property
+    def family(self) -> int:
+        return family(self.destination)
 
 
 class Listener(Protocol):
-    def hello_conflict(self, hello: Hello) -> str | None:
-        """Why this Hello contradicts what is known of its sender, if it does."""
+    def check_hello(self, hello: Hello) -> None:
+        """Raises UnacceptableError if it contradicts what is known of its sender."""
 
-    def hello_heard(self, link: Link, hello: Hello) -> None: ...
-
-    def adjacency_lost(self, interface: int, lsr_id: Address, why: StatusCode) -> None: ...
+    def hello_heard(self, channel: Channel, link: Link | None, hello: Hello) -> None: ...
+    def adjacency_lost(self, channel: Channel, lsr_id: Address, why: StatusCode) -> None: ...
+    def is_targeted(self, lsr_id: Address) -> bool: ...
+    def is_satellite_way(self, address: Address) -> bool: ...
 
 
 @dataclass(slots=True)
-class _Adjacency:
+class Adjacency:
+    hello: Hello
     hold: int
     timer: Timer
+    since: float
 
 
 @dataclass(slots=True)
-class _Segment:
-    """One link and the neighbours heard on it."""
+class Segment:
+    """One channel and the neighbours heard on it."""
 
-    link: Link
+    link: Link | None
     timer: Timer
+    interval: float = 0
+    hold: int = 0
+    invited: bool = False
+    """A target that we answer only because it asked."""
+    gtsm: bool = False
+    """The G flag of our last Hello."""
     last_sent: float = -math.inf
-    adjacencies: dict[Address, _Adjacency] = field(default_factory=dict)
+    adjacencies: dict[Address, Adjacency] = field(default_factory=dict)
     holds: Counter[int] = field(default_factory=Counter)
-
-
-class _UnacceptableError(Exception):
-    def __init__(self, reason: str, detail: str) -> None:
-        super().__init__(detail)
-        self.reason = reason
 
 
 class Discovery:
     def __init__(
-        self,
-        context: Context,
-        local: LdpId,
-        settings: LdpSettings,
-        next_id: Callable[[], int],
-        listener: Listener,
+        self, context: Context, local: LdpId, next_id: Callable[[], int], listener: Listener
     ) -> None:
         self._context = context
         self._local = local
         self._next_id = next_id
         self._listener = listener
-        self._segments: dict[int, _Segment] = {}
+        self._settings = LdpSettings()
+        self._interfaces: Mapping[str, LdpInterface] = {}
+        self._listening = ListenOn(())
         # A restart must look like a change of configuration, so that peers stop backing off.
         self._sequence = context.random.getrandbits(31)
         self.links: Links = {}
-        self.configure(settings)
+        self.segments: dict[Channel, Segment] = {}
+        self.transports: dict[int, Address] = {}
+        """Ours, for each family that LDP runs in."""
+        self.preference: int | None = None
+        """With both families, the one for sessions."""
 
-    def configure(self, settings: LdpSettings) -> None:
-        self._settings = settings
-        configured = settings.transport_address
-        self.transport = to_address(configured) if configured else self._local.lsr_id
+    def configure(self, settings: LdpSettings, interfaces: Mapping[str, LdpInterface]) -> None:
+        self._settings, self._interfaces = settings, interfaces
+        families = settings.targeted_families.union(*(i.families for i in interfaces.values()))
+        own = {
+            IPV4_FAMILY: to_address(
+                settings.transport_address or format_address(self._local.lsr_id)
+            ),
+            IPV6_FAMILY: Address(settings.ipv6_transport_address or 0),
+        }
+        transports = {each: own[each] for each in families}
+        preference = FAMILIES[settings.prefer] if len(families) > 1 else None
+        kept = all(transports.get(each, old) == old for each, old in self.transports.items())
+        if not kept or preference != self.preference:  # Every role must be decided anew.
+            for channel in list(self.segments):
+                self._remove(channel)
+        self.transports, self.preference = transports, preference
         self._sequence += 1
-        for segment in self._segments.values():
+        self.set_links(self.links)
+        for segment in self.segments.values():
             segment.timer.start(0)
 
     def set_links(self, links: Links) -> None:
-        for index in lost_links(self.links, links):
-            for lsr_id in list(self._segments[index].adjacencies):
-                self._lose(index, lsr_id, StatusCode.SHUTDOWN)
-            self._segments.pop(index).timer.cancel()
-        self.links = links
-        self._context.emit(ListenOn(tuple(links.values())))
-        for index, link in links.items():
-            if index not in self._segments:
-                self._segments[index] = _Segment(link, Timer(self._context, self._send, index))
-                self._segments[index].timer.start(0)
-            self._segments[index].link = link
+        self.links, settings = links, self._settings
+        wanted: dict[Channel, tuple[Link | None, float | None, float | None]] = {}
+        for link in links.values():
+            if own := self._interfaces.get(link.name):
+                for each in sorted(own.families & link.families, reverse=True):  # IPv6 first.
+                    times = own.hello_interval, own.hello_hold
+                    wanted[Channel(link.index, _GROUPS[each])] = (link, *times)
+        configured = {Channel(0, Address(target.address)): target for target in settings.targets}
+        for channel, segment in self.segments.items():
+            if segment.adjacencies and not segment.link and self._may_invite(channel.destination):
+                wanted[channel] = (None, None, None)
+        wanted |= {c: (None, t.hello_interval, t.hello_hold) for c, t in configured.items()}
+        for channel, segment in list(self.segments.items()):
+            heir = wanted.get(channel, (None,))[0]
+            if channel not in wanted or (heir and heir.satellite) != _is_satellite(segment):
+                self._remove(channel)
+        for channel, (way, interval, hold) in wanted.items():
+            self._set(channel, way, interval, hold).invited = not way and channel not in configured
+        heard = [(segment.link, c.family) for c, segment in self.segments.items() if segment.link]
+        targeted = [(None, each) for each in sorted(settings.targeted_families)]
+        if (listening := ListenOn((*heard, *targeted))) != self._listening:
+            self._listening = listening
+            self._context.emit(listening)
 
-    def greet(self, interface: int) -> None:
+    def greet(self, channel: Channel) -> None:
         """Send a Hello early, so that a newcomer need not wait a whole interval for a session."""
-        segment = self._segments[interface]
+        segment = self.segments[channel]
         if self._context.now >= segment.last_sent + _SHORTEST_GAP:
-            self._send(interface)
+            self._send(channel)
         else:
             segment.timer.hasten(segment.last_sent + _SHORTEST_GAP)
 
-    def receive(self, interface: int, source: Address, destination: Address, data: bytes) -> None:
+    def receive(
+        self, interface: int, source: Address, destination: Address, data: bytes, ttl: int = 255
+    ) -> None:
         try:
-            hello = self._accept(interface, source, destination, data)
-        except _UnacceptableError as error:
+            hello = read_hello(source, data)
+            channel = self._place(interface, destination, ttl, hello)
+            self._check(hello)
+        except UnacceptableError as error:
             where = f" on {self.links[interface].name}" if interface in self.links else ""
             detail = f"a Hello from {format_address(source)}{where}: {error}"
             self._context.drop("ldp", error.reason, detail)
             return
         self._context.messages["ldp", "in", "hello"] += 1
-        segment = self._segments[interface]
-        hold = min(hello.hold or _DEFAULT_HOLD, int(self._settings.hello_hold))
-        adjacency = segment.adjacencies.get(hello.lsr_id)
-        if adjacency is None:
+        if (segment := self.segments.get(channel)) is None:
+            segment = self._set(channel, None, None, None)
+            segment.invited = True
+        default = _DEFAULT_HOLD if segment.link else _DEFAULT_TARGETED_HOLD
+        hold = min(hello.parameters.hold_time or default, segment.hold)
+        if (adjacency := segment.adjacencies.get(hello.lsr_id)) is None:
             why = StatusCode.HOLD_TIMER_EXPIRED
-            timer = Timer(self._context, self._lose, interface, hello.lsr_id, why)
-            adjacency = segment.adjacencies[hello.lsr_id] = _Adjacency(hold, timer)
+            timer = Timer(self._context, self._lose, channel, hello.lsr_id, why)
+            adjacency = Adjacency(hello, hold, timer, self._context.now)
+            segment.adjacencies[hello.lsr_id] = adjacency
         else:
             segment.holds[adjacency.hold] -= 1
-        adjacency.hold = hold
+        adjacency.hello, adjacency.hold = hello, hold
         adjacency.timer.start(hold)
         segment.holds[hold] += 1
         segment.timer.hasten(segment.last_sent + hold / 3)
-        self._listener.hello_heard(segment.link, hello)
+        self._listener.hello_heard(channel, segment.link, hello)
 
-    def _accept(self, interface: int, source: Address, destination: Address, data: bytes) -> Hello:
-        if interface not in self._segments:
-            raise _UnacceptableError("wrong_interface", "LDP is not running on its interface")
-        try:
-            sender, message = _decode_hello(data)
-            parameters = message.require(HelloParameters)
-        except LdpError as error:
-            raise _UnacceptableError("malformed", str(error)) from None
-        if parameters.targeted:
-            raise _UnacceptableError("targeted", "targeted sessions are not supported")
-        if destination != ALL_ROUTERS:
-            raise _UnacceptableError("not_multicast", "a Link Hello must go to 224.0.0.2")
-        if sender.lsr_id == self._local.lsr_id:
-            raise _UnacceptableError("own_lsr_id", "it uses our router_id")
-        if sender.label_space:
-            raise _UnacceptableError("label_space", f"{sender} is not a platform-wide label space")
-        transport = (message.find(TransportAddress) or TransportAddress(source)).address
-        if transport == self.transport or not is_unicast(transport):
-            raise _UnacceptableError(
-                "transport_address", f"{format_address(transport)} is unusable"
-            )
-        sequence = message.find(ConfigurationSequence)
-        number = sequence.number if sequence else None
-        hello = Hello(sender.lsr_id, transport, parameters.hold_time, number, source)
-        if conflict := self._listener.hello_conflict(hello):
-            raise _UnacceptableError("transport_address", conflict)
-        return hello
+    def _place(self, interface: int, destination: Address, ttl: int, hello: Hello) -> Channel:
+        if hello.parameters.targeted:
+            if not (is_global_scope(destination) and is_global_scope(hello.source)):
+                raise UnacceptableError("not_unicast", "a targeted Hello needs global addresses")
+            channels = (Channel(0, address) for address in (hello.source, hello.transport))
+            if known := next((each for each in channels if each in self.segments), None):
+                return known
+            if not (hello.parameters.requests_targeted and self._may_invite(hello.source)):
+                raise UnacceptableError("targeted", "ldp.accept_targeted does not permit it")
+            return Channel(0, hello.source)
+        channel = Channel(interface, _GROUPS[family(hello.source)])
+        if channel not in self.segments:
+            raise UnacceptableError("wrong_interface", "LDP is not running on its interface")
+        if destination != channel.destination:
+            group = format_address(channel.destination)
+            raise UnacceptableError("not_multicast", f"a Link Hello must go to {group}")
+        if channel.family == IPV6_FAMILY and ttl != 255:  # RFC 7552, 5.1
+            raise UnacceptableError("hop_limit", f"its hop limit is {ttl}, not 255")
+        return channel
 
-    def _lose(self, interface: int, lsr_id: Address, why: StatusCode) -> None:
-        segment = self._segments[interface]
+    def _check(self, hello: Hello) -> None:
+        if hello.lsr_id == self._local.lsr_id:
+            raise UnacceptableError("own_lsr_id", "it uses our router_id")
+        if hello.transport in self.transports.values():
+            raise UnacceptableError("transport_address", "it uses our transport address")
+        self._listener.check_hello(hello)
+
+    def _may_invite(self, address: Address) -> bool:
+        return permits(self._settings.accept_targeted, host_prefix(address))
+
+    def _set(
+        self, channel: Channel, link: Link | None, interval: float | None, hold: float | None
+    ) -> Segment:
+        if channel not in self.segments:
+            self.segments[channel] = Segment(link, Timer(self._context, self._send, channel))
+            self.segments[channel].timer.start(0)
+        segment, settings = self.segments[channel], self._settings
+        usual = (settings.hello_interval, settings.hello_hold)
+        if link is None:
+            usual = (settings.targeted_hello_interval, settings.targeted_hello_hold)
+        segment.link, segment.interval, segment.hold = (
+            link,
+            interval or usual[0],
+            int(hold or usual[1]),
+        )
+        return segment
+
+    def _remove(self, channel: Channel) -> None:
+        segment = self.segments[channel]
+        segment.invited = False
+        for lsr_id in list(segment.adjacencies):
+            self._lose(channel, lsr_id, StatusCode.SHUTDOWN)
+        self.segments.pop(channel).timer.cancel()
+
+    def _lose(self, channel: Channel, lsr_id: Address, why: StatusCode) -> None:
+        segment = self.segments[channel]
         adjacency = segment.adjacencies.pop(lsr_id)
         adjacency.timer.cancel()
         segment.holds[adjacency.hold] -= 1
-        self._listener.adjacency_lost(interface, lsr_id, why)
+        self._listener.adjacency_lost(channel, lsr_id, why)
+        if segment.invited and not segment.adjacencies:
+            self._remove(channel)
 
-    def _send(self, interface: int) -> None:
-        segment, hold = self._segments[interface], int(self._settings.hello_hold)
-        tlvs = (
-            HelloParameters(hold),
-            TransportAddress(self.transport),
+    def _send(self, channel: Channel) -> None:
+        segment, own = self.segments[channel], self.transports[channel.family]
+        link, is_ipv4 = segment.link, channel.family == IPV4_FAMILY
+        if link is None:
+            flags = HelloParameters.TARGETED | HelloParameters.REQUEST * (not segment.invited)
+        else:
+            # A neighbour that went by our G flag would kill its session once that is multi-hop.
+            protected = self._settings.targeted_families and any(
+                map(self._listener.is_targeted, segment.adjacencies)
+            )
+            segment.gtsm = self._settings.gtsm and is_ipv4 and not protected
+            flags = HelloParameters.GTSM * segment.gtsm
+        tlvs: list[Tlv] = [
+            HelloParameters(segment.hold, flags),
+            TransportAddress(own) if is_ipv4 else Ipv6TransportAddress(pack_address(own)),
             ConfigurationSequence(self._sequence),
+            *([DualStack.of(self.preference)] if self.preference else []),
+        ]
+        hello = Message(MessageType.HELLO, self._next_id(), tuple(tlvs))
+        source = own if link is None else link.address if is_ipv4 else link.link_local
+        assert source is not None
+        satellite = link.satellite if link else self._listener.is_satellite_way(channel.destination)
+        pdu = pack_pdus(self._local, [hello.encode()])
+        self._context.emit(
+            SendHello(link, pdu, source, channel.destination, signalling_dscp(satellite))
         )
-        hello = Message(MessageType.HELLO, self._next_id(), tlvs)
-        self._context.emit(SendHello(segment.link, pack_pdus(self._local, [hello.encode()])))
         self._context.messages["ldp", "out", "hello"] += 1
         segment.last_sent = self._context.now
         # Each neighbour holds our Hello for the lesser of its proposal and ours.
         segment.holds = +segment.holds
-        segment.timer.start(min(self._settings.hello_interval, min([hold, *segment.holds]) / 3))
+        segment.timer.start(min(segment.interval, min([segment.hold, *segment.holds]) / 3))
 
 
-def _decode_hello(data: bytes) -> tuple[LdpId, Message]:
-    pdu = take_pdu(bytearray(data))
-    if pdu is None:
-        raise LdpError(StatusCode.BAD_PDU_LENGTH, "the PDU is cut short")
-    frame = next(pdu.frames())
-    if frame.kind != MessageType.HELLO:
-        raise LdpError(StatusCode.UNKNOWN_MESSAGE_TYPE, f"message {frame.kind:#06x} over UDP")
-    message = frame.decode()
-    message.reject_unknown()
-    return pdu.sender, message
+def _is_satellite(segment: Segment) -> bool | None:
+    return segment.link.satellite if segment.link else None

@@ -4,9 +4,13 @@ All LDP LSPs toward one terminal share a best-effort QID, apart from plain IP's 
 It is open while any of them exists, and takes each class that has no static QID.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe
@@ -23,12 +27,11 @@ _plain_egress = lru_cache(maxsize=4096)(Egress)
 
 
 class Way(NamedTuple):
-    """Where a FEC's packets go, and under what label."""
+    """Where a FEC's packets may go, and under what label."""
 
     link: Link
     hop: NextHop
     label: int
-    context: Diffserv | None
 
 
 @dataclass(slots=True)
@@ -46,13 +49,20 @@ class Installer:
         self.fib = fib
 
     def install_labelled(
-        self, fec: Prefix, in_label: int | None, way: Way, fallback: Fallback | None
+        self,
+        fec: Prefix,
+        in_label: int | None,
+        ways: Sequence[Way],
+        context: Diffserv | None,
+        fallback: Fallback | None,
     ) -> None:
-        link, hop, out_label, context = way
-        shared = self._shared.get(hop) or self._share(link, hop)
-        shared.users += 1  # Before the old entry goes, so that the QID stays open.
-        treatment = self._treatment(link, context) if context else shared.treatment
-        nhlfe = Nhlfe(fec, out_label, shared.egress, fallback, (), treatment)
+        paths = []
+        for link, hop, out_label in ways:
+            shared = self._shared.get(hop) or self._share(link, hop)
+            shared.users += 1  # Before the old entry goes, so that the QID stays open.
+            treatment = self._treatment(link, context) if context else shared.treatment
+            paths.append(Nhlfe(fec, out_label, shared.egress, fallback, (), treatment))
+        nhlfe = paths[0] if len(paths) == 1 else replace(paths[0], others=tuple(paths[1:]))
         self.set_ftn(fec, nhlfe)
         self.set_ilm(in_label, nhlfe)
 
@@ -64,13 +74,19 @@ class Installer:
         self.set_ftn(fec, nhlfe if fallback else None)
         self.set_ilm(in_label, nhlfe)
 
+    def install_pops(self, fecs: Sequence[Prefix], labels: Sequence[int], hop: NextHop) -> None:
+        """`install_unlabelled`, for many FECs that have no entries yet."""
+        nhlfes = map(Nhlfe, fecs, repeat(None), repeat(_plain_egress(hop)))
+        self.fib.add_pops(dict(zip(labels, nhlfes, strict=True)))
+
     def set_ftn(self, fec: Prefix, nhlfe: Nhlfe | None) -> None:
         old = self.fib.ldp_ftn.get(fec)
         self.fib.set_ldp_ftn(fec, nhlfe)
-        if old and (shared := self._shared.get(old.egress.hop)) and shared.egress is old.egress:
-            shared.users -= 1
-            if not shared.users:
-                self._unshare(old.egress.hop)
+        for path in old.paths if old else ():
+            if (shared := self._shared.get(path.egress.hop)) and shared.egress is path.egress:
+                shared.users -= 1
+                if not shared.users:
+                    self._unshare(path.egress.hop)
 
     def set_ilm(self, label: int | None, nhlfe: Nhlfe | None) -> None:
         if label is not None and label >= FIRST_LABEL:

@@ -3,14 +3,38 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from lsrd.ldp.filters import permits
 from lsrd.ldp.session import Session
+from lsrd.ldp.terms import Policy
 from lsrd.mpls.interfaces import Link, Links
 from lsrd.mpls.rib import NextHop
-from lsrd.wire.address import Address, Prefix
+from lsrd.wire.address import Address, Prefix, prefix_family
 from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.ldp.codes import MessageType, StatusCode
 from lsrd.wire.ldp.fec import EconomyFec
-from lsrd.wire.ldp.tlv import DiffservTlv, Fec, GenericLabel, Status, Tlv
+from lsrd.wire.ldp.tlv import DiffservTlv, Fec, GenericLabel, HopCount, Status, Tlv
+
+
+class Request(NamedTuple):
+    """A Label Request of a peer's that we have yet to answer."""
+
+    id: int
+    context: Diffserv | None = None
+    queued: bool = False
+    """It would rather wait for a route than be told that there is none."""
+
+
+class Extras(NamedTuple):
+    """What came with a mapping besides its label."""
+
+    context: Diffserv | None = None
+    passengers: tuple[Tlv, ...] = ()
+    """Unknown TLVs with the F bit."""
+    hops: int = 0
+    path: bytes = b""
+
+
+NO_EXTRAS = Extras()
 
 
 @dataclass(slots=True, eq=False)
@@ -18,26 +42,33 @@ class Peer:
     session: Session
     links: Links
     """Where it has an adjacency: only there can it be a next hop."""
+    policy: Policy
     addresses: set[Address] = field(default_factory=set)
 
     received: dict[Prefix, int] = field(default_factory=dict)
-    """All of its mappings, used or not: retention is liberal."""
-    passengers: dict[Prefix, tuple[Tlv, ...]] = field(default_factory=dict)
-    """Unknown TLVs with the F bit that came with them."""
-    contexts: dict[Prefix, Diffserv] = field(default_factory=dict)
-    """The Diff-Serv contexts of those that signalled one."""
+    """Its mappings: all of them if they come unsolicited, and else those that we use."""
+    extras: dict[Prefix, Extras] = field(default_factory=dict)
+    stale: set[Prefix] = field(default_factory=set)
+    """Those that are left from before a restart (RFC 3478)."""
+    stale_addresses: set[Address] = field(default_factory=set)
+    complete: set[int] = field(default_factory=set)
+    """The families for which it has sent End-of-LIB."""
 
     advertised: dict[Prefix, int] = field(default_factory=dict)
     backlog: dict[Prefix, None] = field(default_factory=dict)
     """FECs on which it may be out of date. This grows, and no buffer, if it stops reading."""
     sending: bool = False
+    ends_due: dict[int, int | None] = field(default_factory=dict)
+    """By family, the End-of-LIB that follows the backlog, and the Request that it answers."""
     withdrawn: dict[Prefix, list[int]] = field(default_factory=dict)
     """Withdraws that it has not yet answered with a Release."""
     owed: set[int] = field(default_factory=set)
     """Labels that cannot be reused until it lets go of them."""
-    requests: dict[Prefix, int] = field(default_factory=dict)
-    """The message IDs of its unanswered Label Requests."""
-    requested_contexts: dict[Prefix, Diffserv] = field(default_factory=dict)
+    requests: dict[Prefix, list[Request]] = field(default_factory=dict)
+    looped: set[Prefix] = field(default_factory=set)
+    """What it released as a loop, and so must hear of again when the path changes."""
+    last_mappings: dict[Prefix, int] = field(default_factory=dict)
+    """With loop detection, their message IDs."""
     told_no_labels: bool = False
 
     economy_received: set[Prefix] = field(default_factory=set)
@@ -52,31 +83,43 @@ class Peer:
     def lsr_id(self) -> Address:
         return self.session.peer.lsr_id
 
+    def may_have(self, fec: Prefix) -> bool:
+        return prefix_family(fec) in self.policy.families and permits(self.policy.advertise, fec)
+
+    def may_give(self, fec: Prefix) -> bool:
+        return prefix_family(fec) in self.policy.families and permits(self.policy.accept, fec)
+
+    def context(self, fec: Prefix) -> Diffserv | None:
+        return self.extras.get(fec, NO_EXTRAS).context
+
     def fec_tlv(self, fec: Prefix, economy: bool) -> Fec:
         """FRR drops the rest of a PDU at an element that it does not know, so it gets none."""
         return Fec((EconomyFec(fec) if economy and self.session.economy else fec,))
 
-    def request(self, fec: Prefix, economy: bool) -> None:
-        """Ask again for the LSP that it has given us."""
-        same = [DiffservTlv.of(self.contexts[fec])] if fec in self.contexts else []
-        self.session.send(MessageType.LABEL_REQUEST, self.fec_tlv(fec, economy), *same)
+    def request(self, fec: Prefix, economy: bool, *more: Tlv) -> int:
+        """Ask for an LSP like the one that it has given us, if it has. Returns the message ID."""
+        tlvs: list[Tlv] = [HopCount(1)] if self.session.terms.max_hops else []  # PRqA.3
+        tlvs += [DiffservTlv.of(context)] if (context := self.context(fec)) else []
+        return self.session.send(
+            MessageType.LABEL_REQUEST, self.fec_tlv(fec, economy), *tlvs, *more
+        )
 
-    def refuse(self, status: StatusCode, request_id: int, context: Diffserv | None = None) -> None:
-        """Turn down its Label Request."""
-        tlv = Status.of(status, request_id, MessageType.LABEL_REQUEST)
-        asked = [DiffservTlv.of(context)] if context else []  # RFC 3270, 6.4.2
+    def refuse(self, status: StatusCode, request: Request) -> None:
+        tlv = Status.of(status, request.id, MessageType.LABEL_REQUEST)
+        asked = [DiffservTlv.of(request.context)] if request.context else []  # RFC 3270, 6.4.2
         self.session.send(MessageType.NOTIFICATION, tlv, *asked)
 
     def release(self, fec: Prefix) -> None:
         """Let go of the mapping that we hold from it, and tell it so."""
-        element = self.fec_tlv(fec, fec in self.economy_received)
-        self.session.send(MessageType.LABEL_RELEASE, element, GenericLabel(self.received[fec]))
+        if fec not in self.stale:  # This session never gave it.
+            element = self.fec_tlv(fec, fec in self.economy_received)
+            self.session.send(MessageType.LABEL_RELEASE, element, GenericLabel(self.received[fec]))
         self.forget(fec)
 
     def forget(self, fec: Prefix) -> None:
         self.received.pop(fec, None)
-        self.passengers.pop(fec, None)
-        self.contexts.pop(fec, None)
+        self.extras.pop(fec, None)
+        self.stale.discard(fec)
         self.economy_received.discard(fec)
         self.economy_asked.discard(fec)
 

@@ -5,27 +5,34 @@ labels: once operational it hands their messages to its listener, and answers an
 the listener raises.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.ldp.effects import Disconnect, Write
-from lsrd.ldp.settings import LdpSettings
+from lsrd.ldp.terms import Terms
+from lsrd.wire.address import Prefix
 from lsrd.wire.ldp.codes import (
     DEFAULT_MAX_PDU,
     MESSAGE_NAMES,
+    TYPED_WILDCARD_CAPABILITY,
+    U_BIT,
+    UNRECOGNIZED_NOTIFICATION_CAPABILITY,
     VERSION,
     LdpError,
     MessageType,
     StatusCode,
     describe_status,
 )
-from lsrd.wire.ldp.message import Frame, LdpId, Message, Pdu, pack_pdus, take_pdu
+from lsrd.wire.ldp.message import PDU_OVERHEAD, Frame, LdpId, Message, Pdu, pack_pdus, take_pdu
+from lsrd.wire.ldp.runs import Run, read_run, write_runs
 from lsrd.wire.ldp.tlv import (
     DynamicAnnouncement,
     EconomyCapability,
+    FtSession,
     ReturnedTlvs,
     SessionParameters,
     Status,
@@ -36,6 +43,8 @@ from lsrd.wire.ldp.tlv import (
 _INITIALIZATION_TIME = 15.0
 _FIRST_PRIVATE_TLV = 0x3E00  # From here on, vendors and experiments share the code points.
 _LONGEST_RETURNED_TLV = 200  # Any agreed PDU length has room for this much.
+_SILENCES = (StatusCode.HOLD_TIMER_EXPIRED, StatusCode.KEEPALIVE_TIMER_EXPIRED)
+_CAPABILITIES = (TYPED_WILDCARD_CAPABILITY, UNRECOGNIZED_NOTIFICATION_CAPABILITY)
 
 
 class State(StrEnum):
@@ -58,73 +67,94 @@ class Ending(NamedTuple):
     reason: str
     rejected: bool
     """A Notification ended the initialization, so the next attempt must be throttled (2.5.3)."""
+    graceful: bool
+    """Nobody meant it to end, so the peer may be restarting (RFC 3478)."""
 
 
 class Listener(Protocol):
     def session_up(self) -> None: ...
     def session_message(self, message: Message) -> None: ...
+    def session_run(self, run: Run) -> bool:
+        """False to have its messages one by one instead."""
+
     def session_down(self, ending: Ending) -> None: ...
 
 
 class Session:
+    """One that is never started stands for a session that has ended."""
+
     def __init__(
-        self,
-        context: Context,
-        connection: int,
-        local: LdpId,
-        peer: LdpId,
-        settings: LdpSettings,
-        listener: Listener,
+        self, context: Context, connection: int, local: LdpId, peer: LdpId, terms: Terms
     ) -> None:
         self._context = context
-        self._local = local
-        self._listener = listener
-        self._plain_time, self._economy_time = settings.keepalive_times
         self._inbox = bytearray()
         self._outbox: list[bytes] = []
         self._last_id = 0
         self._hold = Timer(
             context, self.close, StatusCode.KEEPALIVE_TIMER_EXPIRED, "the peer fell silent"
         )
-        self._hold.start(_INITIALIZATION_TIME)
         self._keepalive = Timer(context, self.send, MessageType.KEEPALIVE)
         self.connection = connection
+        self.local = local
         self.peer = peer
-        self.state = State.INITIALIZED
-        self.keepalive_time = self._plain_time
+        self.terms = terms
+        self.state = State.NONEXISTENT
+        self.keepalive_time = terms.keepalive_time
         self.max_pdu = DEFAULT_MAX_PDU
+        self.on_demand = False
+        self.peer_reconnect_time = self.peer_recovery_time = 0.0
         self.capabilities: set[int] = set()
         """The code points that the peer has announced, whether we know them or not."""
         self.economy = False
         """Whether the peer may be sent ES-LSP FEC elements."""
+        self.counts: Counter[tuple[str, str]] = Counter()
+        """Messages, by direction and type."""
         self.writable = True
         self.on_writable: Callable[[], None] = lambda: None
 
-    def initiate(self) -> None:
-        """Play the active role."""
-        self._send_initialization()
-        self.state = State.OPENSENT
+    @property
+    def knows_wildcards(self) -> bool:
+        return TYPED_WILDCARD_CAPABILITY in self.capabilities
+
+    @property
+    def knows_end_of_lib(self) -> bool:
+        return UNRECOGNIZED_NOTIFICATION_CAPABILITY in self.capabilities
+
+    def start(self, listener: Listener, recovery_time: float, active: bool) -> None:
+        self._listener, self._recovery_time = listener, recovery_time
+        self._hold.start(_INITIALIZATION_TIME)
+        self.state = State.INITIALIZED
+        if active:
+            self._send_initialization()
+            self.state = State.OPENSENT
 
     def set_writable(self, writable: bool) -> None:
         self.writable = writable
         if writable:
             self.on_writable()
 
-    def send(self, kind: MessageType, *tlvs: Tlv) -> None:
-        """Queue a message. All that one event queues leaves together, in few PDUs."""
+    def send(self, kind: MessageType, *tlvs: Tlv) -> int:
+        """Queue a message, and give its ID. All that one event queues leaves in few PDUs."""
         if self.state is State.NONEXISTENT:
+            return 0
+        message_id = self._take_ids(1)
+        self._outbox.append(Message(kind, message_id, tlvs).encode())
+        self._count("out", kind, 1)
+        return message_id
+
+    def send_mappings(self, fecs: Sequence[Prefix], labels: Mapping[Prefix, int]) -> None:
+        if self.state is State.NONEXISTENT or not fecs:
             return
-        if not self._outbox:
-            self._context.soon(self._flush)
-        self._last_id = self._last_id % 0xFFFF_FFFF + 1
-        self._outbox.append(Message(kind, self._last_id, tlvs).encode())
-        self._context.messages["ldp", "out", MESSAGE_NAMES[kind]] += 1
+        for block, size in write_runs(fecs, labels, self._take_ids(len(fecs))):
+            step = (self.max_pdu - PDU_OVERHEAD) // size * size
+            self._outbox += [bytes(block[at : at + step]) for at in range(0, len(block), step)]
+        self._count("out", MessageType.LABEL_MAPPING, len(fecs))
 
     def close(self, status: StatusCode, detail: str) -> None:
         self.send(MessageType.NOTIFICATION, Status.of(status))
-        self.end(f"{detail} (sent {describe_status(status)})")
+        self.end(f"{detail} (sent {describe_status(status)})", graceful=status in _SILENCES)
 
-    def end(self, reason: str, by_notification: bool = False) -> None:
+    def end(self, reason: str, by_notification: bool = False, graceful: bool = False) -> None:
         """Close with no further word."""
         if self.state is State.NONEXISTENT:
             return
@@ -134,7 +164,7 @@ class Session:
         self._hold.cancel()
         self._keepalive.cancel()
         self._context.emit(Disconnect(self.connection))
-        self._listener.session_down(Ending(reason, rejected))
+        self._listener.session_down(Ending(reason, rejected, graceful))
 
     def receive(self, data: bytes) -> None:
         self._inbox += data
@@ -151,8 +181,17 @@ class Session:
             first = self.state is State.INITIALIZED
             status = StatusCode.NO_HELLO if first else StatusCode.BAD_LDP_IDENTIFIER
             raise LdpError(status, f"a PDU from {pdu.sender}")
-        for frame in pdu.frames():
-            self._context.messages["ldp", "in", MESSAGE_NAMES.get(frame.kind, "unknown")] += 1
+        offset = singly_until = 0
+        while offset < len(pdu.body):
+            in_bulk = self.state is State.OPERATIONAL and offset >= singly_until
+            if in_bulk and (run := read_run(pdu.body, offset)):
+                singly_until = run.end
+                if self._listener.session_run(run):
+                    self._count("in", MessageType.LABEL_MAPPING, len(run.fecs))
+                    offset = run.end
+                    continue
+            frame, offset = pdu.frame_at(offset)
+            self._count("in", frame.kind, 1)
             try:
                 self._receive_frame(frame)
             except LdpError as error:
@@ -198,15 +237,20 @@ class Session:
         if offer.version != VERSION:
             raise LdpError(StatusCode.BAD_PROTOCOL_VERSION, f"version {offer.version}")
         receiver = LdpId(offer.receiver_lsr_id, offer.receiver_label_space)
-        if receiver != self._local:
+        if receiver != self.local:
             raise LdpError(StatusCode.NO_HELLO, f"an Initialization meant for {receiver}")
         if not offer.keepalive_time:
             raise LdpError(StatusCode.BAD_KEEPALIVE_TIME, "a KeepAlive time of zero")
         self._learn_capabilities(message)
-        # The A bit needs no look: off ATM and Frame Relay, our unsolicited mode prevails (3.5.3).
-        self.keepalive_time = min(self._plain_time, offer.keepalive_time)
+        # Off ATM and Frame Relay, unsolicited prevails if either end proposes it (3.5.3).
+        self.on_demand = self.terms.on_demand and bool(offer.flags & offer.ON_DEMAND)
+        restart = message.find(FtSession)
+        if restart and restart.flags & restart.LEARN and self.terms.reconnect_time is not None:
+            self.peer_reconnect_time = restart.reconnect_ms / 1000
+            self.peer_recovery_time = restart.recovery_ms / 1000
+        self.keepalive_time = min(self.terms.keepalive_time, offer.keepalive_time)
         for economy in filter(None, map(EconomyCapability.read, message.tlvs)):
-            longer = min(self._economy_time, economy.keepalive_time)
+            longer = min(self.terms.economy_keepalive_time, economy.keepalive_time)
             self.keepalive_time = max(self.keepalive_time, longer)
         if offer.max_pdu_length > 255:
             self.max_pdu = min(self.max_pdu, offer.max_pdu_length)
@@ -230,19 +274,27 @@ class Session:
                     self.capabilities.discard(tlv.code)
 
     def _send_initialization(self) -> None:
-        offer = SessionParameters(VERSION, self._plain_time, 0, 0, DEFAULT_MAX_PDU, *self.peer)
-        economy = EconomyCapability(self._economy_time).tlv()
-        self.send(MessageType.INITIALIZATION, offer, DynamicAnnouncement(), economy)
+        terms = self.terms
+        flags = SessionParameters.ON_DEMAND * terms.on_demand
+        flags |= SessionParameters.LOOP_DETECTION * bool(terms.max_hops)
+        values = (VERSION, terms.keepalive_time, flags, terms.max_hops, DEFAULT_MAX_PDU, *self.peer)
+        tlvs: list[Tlv] = [SessionParameters(*values), DynamicAnnouncement()]
+        tlvs += [UnknownTlv(U_BIT | code, b"\x80") for code in _CAPABILITIES]
+        if terms.reconnect_time is not None:
+            times = round(1000 * terms.reconnect_time), round(1000 * self._recovery_time)
+            tlvs.append(FtSession(FtSession.LEARN, *times))
+        economy = EconomyCapability(terms.economy_keepalive_time).tlv()
+        self.send(MessageType.INITIALIZATION, *tlvs, economy)
 
     def _notified(self, message: Message) -> None:
         status = message.require(Status)
         words = describe_status(status.status_code)
         if not status.fatal and self.state is State.OPERATIONAL:
-            self._context.warn_rarely("ldp", "advisory", f"{self.peer} reports: {words}")
+            self._listener.session_message(message)
             return
         if status.status_code == StatusCode.SHUTDOWN and self.state is not State.OPERATIONAL:
             self.send(MessageType.NOTIFICATION, Status.of(StatusCode.SHUTDOWN))  # 3.5.1.1
-        self.end(f"the peer sent {words}", by_notification=True)
+        self.end(f"the peer sent {words}", True, graceful=status.status_code in _SILENCES)
 
     def _complain(self, error: LdpError, frame: Frame | None) -> None:
         code = error.status
@@ -254,9 +306,22 @@ class Session:
         if code.fatal or self.state is not State.OPERATIONAL:
             self.end(f"{error} (sent {describe_status(code)})", by_notification=True)
 
+    def _take_ids(self, count: int) -> int:
+        """The first of so many, for messages that are about to be queued."""
+        if not self._outbox:
+            self._context.soon(self._flush)
+        first = self._last_id + 1 if self._last_id + count <= 0xFFFF_FFFF else 1
+        self._last_id = first + count - 1
+        return first
+
+    def _count(self, direction: str, kind: int, count: int) -> None:
+        name = MESSAGE_NAMES.get(kind, "unknown")
+        self.counts[direction, name] += count
+        self._context.messages["ldp", direction, name] += count
+
     def _flush(self) -> None:
         if self._outbox:
-            data = pack_pdus(self._local, self._outbox, self.max_pdu)
+            data = pack_pdus(self.local, self._outbox, self.max_pdu)
             self._outbox.clear()
             self._context.emit(Write(self.connection, data))
             if self.state in (State.OPENREC, State.OPERATIONAL):

@@ -1,28 +1,34 @@
 """The LDP speaker: takes what the sockets hear, and matches connections to neighbours."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
-from lsrd.ldp.discovery import Discovery, Hello
+from lsrd.ldp.discovery import Channel, Discovery
 from lsrd.ldp.distribution import Distribution
 from lsrd.ldp.economy.states import Cause
 from lsrd.ldp.effects import Disconnect, Write
+from lsrd.ldp.hellos import Hello, UnacceptableError
 from lsrd.ldp.installer import Installer
+from lsrd.ldp.messages import Messages
 from lsrd.ldp.neighbor import Neighbor
-from lsrd.ldp.settings import LdpSettings
+from lsrd.ldp.restart import Restarts, Saved
+from lsrd.ldp.settings import LdpInterface, LdpSettings, NeighborSettings
+from lsrd.ldp.terms import Terms, terms_for
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Link, Links
 from lsrd.mpls.rib import Rib
 from lsrd.sisap.manager import QidManager
-from lsrd.wire.address import Address, format_address, host_prefix
+from lsrd.wire.address import Address, family, format_address, to_address
 from lsrd.wire.ldp.codes import DEFAULT_MAX_PDU, MessageType, StatusCode
-from lsrd.wire.ldp.message import LdpId, Message, pack_pdus
+from lsrd.wire.ldp.message import Handshake, LdpId, Message, pack_pdus
 from lsrd.wire.ldp.tlv import Status
 
 _HELLO_WAIT = 10.0
 _MOST_STRANGERS = 256
+_UNSEEN = Handshake()
 
 
 @dataclass(slots=True)
@@ -30,6 +36,7 @@ class _Stranger:
     """A connection that came before its Hello, as one does when our own Hello arrived first."""
 
     address: Address
+    handshake: Handshake
     timer: Timer
     data: bytearray = field(default_factory=bytearray)
 
@@ -39,24 +46,29 @@ class LdpSpeaker:
         self,
         context: Context,
         router_id: Address,
-        settings: LdpSettings,
         rib: Rib,
         labels: Pool,
         fib: Fib,
         qids: QidManager,
     ) -> None:
         self._rib = rib
-        self._interfaces: frozenset[str] = frozenset()
+        self._qids = qids
+        self._interfaces: Mapping[str, LdpInterface] = {}
         self._last_id = 0
-        self._by_transport: dict[Address, Neighbor] = {}
         self._strangers: dict[int, _Stranger] = {}
         self.context = context
         self.local = LdpId(router_id)
-        self.settings = settings
+        self.settings = LdpSettings()
+        self.own_settings: dict[Address, NeighborSettings] = {}
+        self.preserves_forwarding = False
+        """Whether the engine would go on switching if this process died."""
         self.fib = fib
-        self.distribution = Distribution(context, rib, labels, Installer(fib, qids))
-        self.discovery = Discovery(context, self.local, settings, self.next_id, self)
+        self.distribution = Distribution(context, router_id, rib, labels, Installer(fib, qids))
+        self.messages = Messages(context, self.distribution)
+        self.restarts = Restarts(context, self.local, self.distribution, fib)
+        self.discovery = Discovery(context, self.local, self.next_id, self)
         self.neighbors: dict[Address, Neighbor] = {}
+        self.by_transport: dict[Address, Neighbor] = {}
         self.connections: dict[int, Neighbor] = {}
 
     def next_id(self) -> int:
@@ -64,47 +76,69 @@ class LdpSpeaker:
         self._last_id = self._last_id % 0xFFFF_FFFF + 1
         return self._last_id
 
-    def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
-        old, self.settings = self.settings, settings
-        self._interfaces = interfaces
-        self.distribution.configure(settings, interfaces)
-        if settings == old:
+    def configure(self, settings: LdpSettings, interfaces: Mapping[str, LdpInterface]) -> None:
+        if (settings, interfaces) == (self.settings, self._interfaces):
             return
-        transport, links = self.discovery.transport, self.discovery.links
-        self.discovery.configure(settings)
-        if self.discovery.transport != transport:  # Every role must be decided anew.
-            self.discovery.set_links({})
-            self.discovery.set_links(links)
-        elif settings.keepalive_times != old.keepalive_times:
-            for neighbor in self.neighbors.values():
-                neighbor.close(StatusCode.SHUTDOWN, "keepalive_hold must be negotiated again")
+        self.settings, self._interfaces = settings, interfaces
+        self.own_settings = {to_address(own.lsr_id): own for own in settings.neighbors}
+        self.restarts.settings = settings.graceful_restart
+        self.discovery.configure(settings, interfaces)
+        self.distribution.configure(
+            settings, frozenset(interfaces), frozenset(self.discovery.transports)
+        )
+        for neighbor in self.neighbors.values():
+            if neighbor.session and neighbor.session.terms != self.terms(neighbor):
+                neighbor.clear("its settings must be negotiated again")
+            neighbor.review()
 
     def set_links(self, links: Links) -> None:
         if links != self.discovery.links:
+            lost = self.discovery.links.keys() - links.keys()
             self.discovery.set_links(links)
+            self.restarts.links_lost(lost)
             self.distribution.set_links(links)
 
+    def clear(self, lsr_id: Address | None) -> None:
+        """Reset one neighbour's session, or all. Raises KeyError."""
+        for neighbor in self.neighbors.values() if lsr_id is None else [self.neighbors[lsr_id]]:
+            neighbor.clear("the operator cleared it")
+
+    def save(self) -> Saved:
+        return self.restarts.save((n.peer, n.terminals) for n in self.neighbors.values() if n.peer)
+
     def shut_down(self) -> None:
-        self._interfaces = frozenset()
-        self.distribution.economy.spans.keep_only(self._interfaces)
+        self._interfaces = {}
+        self.distribution.economy.spans.keep_only(frozenset())
         for neighbor in self.neighbors.values():
             neighbor.close(StatusCode.SHUTDOWN, "lsrd is stopping")
         self.set_links({})
+        self.discovery.configure(LdpSettings(), {})
+        self.restarts.give_up()
+
+    def terms(self, neighbor: Neighbor) -> Terms:
+        links = [self._interfaces.get(link.name) for link in neighbor.links.values()]
+        on_demand = bool(links) and all(link and link.on_demand for link in links)
+        own = self.own_settings.get(neighbor.id.lsr_id)
+        return terms_for(self.settings, own, on_demand, self.preserves_forwarding)
+
+    def is_satellite_way(self, address: Address) -> bool:
+        _, hops = self._rib.lookup(address) or (None, ())
+        return any(self._rib.interface_name(hop.interface) in self._qids.ports for hop in hops)
 
     # From the TCP sockets.
 
-    def accepted(self, address: Address) -> int:
+    def accepted(self, address: Address, handshake: Handshake = _UNSEEN) -> int:
         """A connection came in from `address`. Returns the number by which it will be known."""
         connection = self.next_id()
-        neighbor = self._by_transport.get(address)
+        neighbor = self.by_transport.get(address)
         if neighbor and not neighbor.active:
-            neighbor.accept(connection)
+            self._hand_over(connection, neighbor, handshake)
             return connection
         if len(self._strangers) >= _MOST_STRANGERS:
             self._turn_away(next(iter(self._strangers)))
         timer = Timer(self.context, self._turn_away, connection)
         timer.start(_HELLO_WAIT)
-        self._strangers[connection] = _Stranger(address, timer)
+        self._strangers[connection] = _Stranger(address, handshake, timer)
         return connection
 
     def connected(self, connection: int) -> None:
@@ -131,33 +165,53 @@ class LdpSpeaker:
 
     # From discovery.
 
-    def hello_conflict(self, hello: Hello) -> str | None:
-        neighbor = self.neighbors.get(hello.lsr_id) or self._by_transport.get(hello.transport)
-        if neighbor and (neighbor.id.lsr_id, neighbor.transport) != (hello.lsr_id, hello.transport):
-            return f"{neighbor.id} is already at {format_address(neighbor.transport)}"
-        return None
+    def is_targeted(self, lsr_id: Address) -> bool:
+        neighbor, segments = self.neighbors[lsr_id], self.discovery.segments
+        addresses = (lsr_id, *(hello.transport for hello in neighbor.hellos.values()))
+        return neighbor.targeted or any(Channel(0, address) in segments for address in addresses)
 
-    def hello_heard(self, link: Link, hello: Hello) -> None:
-        if neighbor := self.neighbors.get(hello.lsr_id):
-            neighbor.hello_heard(link, hello)
+    def check_hello(self, hello: Hello) -> None:
+        neighbor, owner = self.neighbors.get(hello.lsr_id), self.by_transport.get(hello.transport)
+        heard = {each.transport for each in neighbor.hellos.values()} if neighbor else set()
+        alike = {address for address in heard if family(address) == family(hello.transport)}
+        if owner and owner is not neighbor:
+            raise UnacceptableError("transport_address", f"{owner.id} has that one already")
+        if neighbor and alike - {hello.transport}:
+            where = format_address(alike.pop())
+            raise UnacceptableError("transport_address", f"{neighbor.id} is already at {where}")
+        if not (preference := self.discovery.preference):
             return
-        neighbor = Neighbor(self, hello)
-        self.neighbors[hello.lsr_id] = self._by_transport[hello.transport] = neighbor
-        self.fib.set_exempt(host_prefix(hello.transport), True)
-        self.context.info("ldp", f"discovered {neighbor.id} on {link.name}")
-        neighbor.hello_heard(link, hello)
+        # RFC 7552, 6.1.1.
+        if hello.preference not in (None, preference):
+            status, why = StatusCode.TRANSPORT_CONNECTION_MISMATCH, "it prefers the other family"
+        elif hello.preference is None and heard - alike:
+            status, why = StatusCode.DUAL_STACK_NONCOMPLIANCE, "it has both families, and no TLV"
+        else:
+            return
+        if neighbor:
+            neighbor.bar(status, why, self.settings.hello_hold)
+        raise UnacceptableError("dual_stack", why)
+
+    def hello_heard(self, channel: Channel, link: Link | None, hello: Hello) -> None:
+        if (neighbor := self.neighbors.get(hello.lsr_id)) is None:
+            neighbor = self.neighbors[hello.lsr_id] = Neighbor(self, hello)
+            how = f"on {link.name}" if link else "by targeted Hello"
+            self.context.info("ldp", f"discovered {neighbor.id} {how}")
+        neighbor.hello_heard(channel, link, hello)
+        if neighbor.session or neighbor.active:
+            return
         for connection, stranger in list(self._strangers.items()):
-            if stranger.address == neighbor.transport and not neighbor.active:
+            if stranger.address == neighbor.transport:
                 self._strangers.pop(connection).timer.cancel()
-                neighbor.accept(connection)
+                self._hand_over(connection, neighbor, stranger.handshake)
                 self.received(connection, bytes(stranger.data))
 
-    def adjacency_lost(self, interface: int, lsr_id: Address, why: StatusCode) -> None:
+    def adjacency_lost(self, channel: Channel, lsr_id: Address, why: StatusCode) -> None:
         neighbor = self.neighbors[lsr_id]
-        neighbor.link_lost(interface, why, self._cause(neighbor.links[interface], why))
-        if not neighbor.links:
-            del self.neighbors[lsr_id], self._by_transport[neighbor.transport]
-            self.fib.set_exempt(host_prefix(neighbor.transport), False)
+        link = neighbor.links.get(channel.interface)
+        neighbor.adjacency_lost(channel, why, self._cause(link, why) if link else None)
+        if not neighbor.hellos:
+            del self.neighbors[lsr_id]
 
     def _cause(self, link: Link, why: StatusCode) -> Cause | None:
         """Why an adjacency was lost; None if LDP was taken off its link."""
@@ -167,6 +221,15 @@ class LdpSpeaker:
             return Cause.HELLO
         interface = self._rib.interfaces.get(link.index)
         return Cause.SESSION if interface and interface.up else Cause.CARRIER
+
+    def _hand_over(self, connection: int, neighbor: Neighbor, handshake: Handshake) -> None:
+        if objection := neighbor.objection(handshake):
+            reason, words = objection
+            neighbor.last_error = neighbor.last_error if neighbor.session else words
+            self.context.drop("ldp", reason, f"a connection from {neighbor.id}: {words}")
+            self.context.emit(Disconnect(connection))
+        else:
+            neighbor.accept(connection)
 
     def _turn_away(self, connection: int) -> None:
         stranger = self._strangers.pop(connection)

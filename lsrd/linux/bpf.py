@@ -20,6 +20,7 @@ _SIGNATURES = {
     "bpf_map__value_size": (ctypes.c_uint32, _POINTER),
     "bpf_map__set_max_entries": (_INT, _POINTER, ctypes.c_uint32),
     "bpf_map_update_elem": (_INT, _INT, _TEXT, _TEXT, ctypes.c_uint64),
+    "bpf_map_update_batch": (_INT, _INT, _TEXT, _TEXT, _POINTER, _POINTER),
     "bpf_map_lookup_elem": (_INT, _INT, _TEXT, _POINTER),
     "bpf_map_delete_elem": (_INT, _INT, _TEXT),
     "bpf_prog_test_run_opts": (_INT, _INT, _POINTER),
@@ -75,6 +76,10 @@ class Map:
 
     def put(self, key: bytes, value: bytes) -> None:
         _check(self._library.bpf_map_update_elem(self._fd, key, value, 0))
+
+    def put_many(self, keys: bytes, values: bytes, count: int) -> None:
+        done = ctypes.byref(ctypes.c_uint32(count))
+        _check(self._library.bpf_map_update_batch(self._fd, keys, values, done, None))
 
     def discard(self, key: bytes) -> None:
         self._library.bpf_map_delete_elem(self._fd, key)

@@ -12,15 +12,18 @@ from functools import partial
 
 from lsrd.linux.errors import explained
 from lsrd.linux.sockets import Reader, enlarge_receive_buffer
-from lsrd.mpls.interfaces import Link, signalling_dscp
+from lsrd.mpls.interfaces import Link
 from lsrd.wire.address import Address, format_address, pack_address, to_address, unpack_address
 from lsrd.wire.ipv4 import Datagram
-from lsrd.wire.ldp.codes import ALL_ROUTERS, PORT
+from lsrd.wire.ldp.codes import ALL_ROUTERS, ALL_ROUTERS_IPV6, PORT
 from lsrd.wire.rsvp.codes import PROTOCOL
 
 _IP_ROUTER_ALERT = 5
 _IP_PKTINFO = 8
+_IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
 _PKTINFO = struct.Struct("=i4s4s")
+_IPV6_PKTINFO = struct.Struct("=16si")
+_INT = struct.Struct("=i")
 
 Trouble = Callable[[str, str], None]
 """Hears of a socket error: a short reason, and the detail."""
@@ -31,24 +34,27 @@ class _LinkSockets(ABC):
         self._trouble = trouble
         self._readers: dict[int, Reader] = {}
 
-    def listen_on(self, links: Iterable[Link]) -> None:
-        wanted = {link.index: link for link in links}
+    def listen_on(self, links: Iterable[Link | None]) -> None:
+        """None stands for a socket that is bound to no link, and has the index 0."""
+        wanted = {link.index if link else 0: link for link in links}
         for index in self._readers.keys() - wanted.keys():
             self._readers.pop(index).close()
         for index in wanted.keys() - self._readers.keys():
             try:
                 sock = self._open(wanted[index])
             except OSError as error:
-                self._trouble("socket", f"cannot listen on {wanted[index].name}: {error}")
+                name = link.name if (link := wanted[index]) else "all links"
+                self._trouble("socket", f"cannot listen on {name}: {error}")
             else:
                 self._readers[index] = Reader(sock, partial(self._read, index), self._failed)
 
-    def _open(self, link: Link) -> socket.socket:
+    def _open(self, link: Link | None) -> socket.socket:
         sock = self._create()
         try:
             sock.setblocking(False)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, link.name.encode())
-            enlarge_receive_buffer(sock, 2 << 20)
+            if link:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, link.name.encode())
+            enlarge_receive_buffer(sock, 8 << 20)
             self._prepare(sock, link)
         except OSError:
             sock.close()
@@ -71,40 +77,83 @@ class _LinkSockets(ABC):
     def _create(self) -> socket.socket: ...
 
     @abstractmethod
-    def _prepare(self, sock: socket.socket, link: Link) -> None: ...
+    def _prepare(self, sock: socket.socket, link: Link | None) -> None: ...
 
     @abstractmethod
     def _read(self, index: int, sock: socket.socket) -> None: ...
 
 
+Hear = Callable[[int, Address, Address, bytes, int], None]
+"""Takes a Hello's interface, source, destination, payload and hop limit."""
+
+
 class HelloSockets(_LinkSockets):
-    def __init__(
-        self, received: Callable[[int, Address, Address, bytes], None], trouble: Trouble
-    ) -> None:
-        """`received` takes the interface, source, destination and payload."""
+    """A targeted Hello comes to its link's socket if that has one, and else to the unbound one."""
+
+    def __init__(self, received: Hear, trouble: Trouble) -> None:
         super().__init__(trouble)
         self._received = received
 
-    def send(self, link: Link, pdu: bytes) -> None:
-        source = _PKTINFO.pack(link.index, pack_address(link.address), bytes(4))
-        tos = struct.pack("=i", signalling_dscp(link.satellite) << 2)
-        options = (socket.IPPROTO_IP, _IP_PKTINFO, source), (socket.IPPROTO_IP, socket.IP_TOS, tos)
-        self._send(link.index, pdu, (format_address(ALL_ROUTERS), PORT), *options)
+    def send(self, index: int, pdu: bytes, source: Address, to: Address, dscp: int) -> None:
+        origin = (socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(index, pack_address(source), b""))
+        tos = (socket.IPPROTO_IP, socket.IP_TOS, _INT.pack(dscp << 2))
+        self._send(index, pdu, (format_address(to), PORT), origin, tos)
 
     def _create(self) -> socket.socket:
         return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 
-    def _prepare(self, sock: socket.socket, link: Link) -> None:
+    def _prepare(self, sock: socket.socket, link: Link | None) -> None:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
         sock.bind(("0.0.0.0", PORT))
-        membership = struct.pack("=4s4si", pack_address(ALL_ROUTERS), bytes(4), link.index)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        if link:
+            membership = struct.pack("=4s4si", pack_address(ALL_ROUTERS), bytes(4), link.index)
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
 
     def _read(self, index: int, sock: socket.socket) -> None:
         data, ancillary, _, (source, _) = sock.recvmsg(0xFFFF, socket.CMSG_SPACE(_PKTINFO.size))
         _, _, destination = _PKTINFO.unpack(ancillary[0][2])
-        self._received(index, to_address(source), unpack_address(destination), data)
+        sender = unpack_address(socket.inet_aton(source))
+        self._received(index, sender, unpack_address(destination), data, 255)
+
+
+class Ipv6HelloSockets(HelloSockets):
+    def send(self, index: int, pdu: bytes, source: Address, to: Address, dscp: int) -> None:
+        origin = _IPV6_PKTINFO.pack(pack_address(source), index)
+        options = ((socket.IPV6_PKTINFO, origin), (socket.IPV6_TCLASS, _INT.pack(dscp << 2)))
+        ancillary = ((socket.IPPROTO_IPV6, *option) for option in options)
+        self._send(index, pdu, (format_address(to), PORT), *ancillary)
+
+    def _create(self) -> socket.socket:
+        return socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+
+    def _prepare(self, sock: socket.socket, link: Link | None) -> None:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        for option, value in (
+            (socket.IPV6_V6ONLY, 1),
+            (socket.IPV6_RECVPKTINFO, 1),
+            (socket.IPV6_RECVHOPLIMIT, 1),
+            (socket.IPV6_MULTICAST_LOOP, 0),
+            (_IPV6_MULTICAST_ALL, 0),
+            (socket.IPV6_MULTICAST_HOPS, 255),
+            (socket.IPV6_UNICAST_HOPS, 255),
+        ):
+            sock.setsockopt(socket.IPPROTO_IPV6, option, value)
+        sock.bind(("::", PORT))
+        if link:
+            membership = _IPV6_PKTINFO.pack(pack_address(ALL_ROUTERS_IPV6), link.index)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+
+    def _read(self, index: int, sock: socket.socket) -> None:
+        data, ancillary, _, (source, *_) = sock.recvmsg(0xFFFF, 128)
+        given = {kind: value for _, kind, value in ancillary}
+        destination, _ = _IPV6_PKTINFO.unpack(given[socket.IPV6_PKTINFO])
+        (hop_limit,) = _INT.unpack(given[socket.IPV6_HOPLIMIT])
+        sender = to_address(source.partition("%")[0])
+        self._received(index, sender, unpack_address(destination), data, hop_limit)
 
 
 class RsvpSockets(_LinkSockets):
@@ -123,7 +172,7 @@ class RsvpSockets(_LinkSockets):
     def _create(self) -> socket.socket:
         return socket.socket(socket.AF_INET, socket.SOCK_RAW, PROTOCOL)
 
-    def _prepare(self, sock: socket.socket, link: Link) -> None:
+    def _prepare(self, sock: socket.socket, link: Link | None) -> None:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
         sock.setsockopt(socket.IPPROTO_IP, _IP_ROUTER_ALERT, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 << 20)

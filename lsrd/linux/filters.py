@@ -8,6 +8,7 @@ import errno
 import socket
 import struct
 from contextlib import suppress
+from typing import NamedTuple
 
 from lsrd.linux.netlink import NEW, NLM_F_DUMP, Requests, attribute, read_attributes
 
@@ -21,19 +22,26 @@ _CLSACT_HANDLE, _CLSACT, _INGRESS, _EGRESS = 0xFFFF_0000, 0xFFFF_FFF1, 0xFFFF_FF
 _GUEST, _OWNER = b"lsrd\0", b"lsrd+clsact\0"
 
 
+class Filter(NamedTuple):
+    interface: int
+    key: bytes
+    owner: bool
+
+
 class Filters:
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
 
     def attach(self, interface: int, ethertype: int, program: int, egress: bool = False) -> None:
-        """One at egress goes only with its interface."""
-        name = _OWNER
+        """It goes ahead of those that are there."""
+        name, made = _OWNER, True
         try:
             self._requests.ask(_RTM_NEWQDISC, _clsact(interface), NEW)
         except OSError as error:
             if error.errno != errno.EEXIST:
                 raise
-            name = _GUEST
+            made = False
+            name = _OWNER if any(each.owner for each in self._ours_on(interface)) else _GUEST
         options = attribute(_TCA_BPF_FD, program) + attribute(_TCA_BPF_NAME, name)
         options += attribute(_TCA_BPF_FLAGS, _DIRECT_ACTION)
         # With no priority given, the kernel picks one that nobody else has.
@@ -42,31 +50,42 @@ class Filters:
         try:
             self._requests.ask(_RTM_NEWTFILTER, body, NEW)
         except OSError:
-            if name == _OWNER:
+            if made:
                 self._requests.ask(_RTM_DELQDISC, _clsact(interface))
             raise
 
+    def ours(self) -> list[Filter]:
+        """On every interface."""
+        found = []
+        for body in self._requests.ask(_RTM_GETQDISC, _TC.pack(0, 0, 0, 0), NLM_F_DUMP):
+            interface, _, parent, _ = _TC.unpack_from(body)
+            if parent == _CLSACT:
+                found += self._ours_on(interface)
+        return found
+
     def detach(self, interface: int) -> None:
-        """Remove our filters, and a qdisc that we made and nobody else has come to use."""
-        owned = False
-        for body in self._list(interface, _INGRESS):
+        self.remove(self._ours_on(interface))
+
+    def remove(self, filters: list[Filter]) -> None:
+        """With them goes a qdisc that we made, if nothing is left on it."""
+        for each in filters:
+            with suppress(OSError):  # Its interface may be gone.
+                self._requests.ask(_RTM_DELTFILTER, each.key + attribute(_TCA_KIND, "bpf"))
+        for interface in {each.interface for each in filters if each.owner}:
+            with suppress(OSError):
+                if not self._list(interface, _INGRESS) and not self._list(interface, _EGRESS):
+                    self._requests.ask(_RTM_DELQDISC, _clsact(interface))
+
+    def _ours_on(self, interface: int) -> list[Filter]:
+        found = []
+        for body in self._list(interface, _INGRESS) + self._list(interface, _EGRESS):
             attributes = read_attributes(body, _TC.size)
             if attributes.get(_TCA_KIND) == b"bpf\0":
                 name = read_attributes(attributes.get(_TCA_OPTIONS, b""), 0).get(_TCA_BPF_NAME)
                 if name in (_GUEST, _OWNER):
-                    owned |= name == _OWNER
-                    self._requests.ask(
-                        _RTM_DELTFILTER, body[: _TC.size] + attribute(_TCA_KIND, "bpf")
-                    )
-        if owned and not self._list(interface, _INGRESS) and not self._list(interface, _EGRESS):
-            self._requests.ask(_RTM_DELQDISC, _clsact(interface))
-
-    def detach_all(self) -> None:
-        for body in self._requests.ask(_RTM_GETQDISC, _TC.pack(0, 0, 0, 0), NLM_F_DUMP):
-            interface, _, parent, _ = _TC.unpack_from(body)
-            if parent == _CLSACT:
-                with suppress(FileNotFoundError):
-                    self.detach(interface)
+                    whole = _TC.pack(interface, 0, *_TC.unpack_from(body)[2:])
+                    found.append(Filter(interface, whole, name == _OWNER))
+        return found
 
     def _list(self, interface: int, parent: int) -> list[bytes]:
         return self._requests.ask(_RTM_GETTFILTER, _TC.pack(interface, 0, parent, 0), NLM_F_DUMP)

@@ -10,8 +10,8 @@ import errno
 import logging
 import socket
 import sys
-from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractContextManager
 
 from msgspec.structs import replace
@@ -21,13 +21,14 @@ from lsrd.linux import netlink
 from lsrd.linux import rtnetlink as nl
 from lsrd.linux.errors import explained
 from lsrd.linux.sockets import attach_filter, enlarge_receive_buffer
-from lsrd.mpls.interfaces import Interface
+from lsrd.mpls.interfaces import InterfaceAddress
 from lsrd.mpls.rib import Rib, Routes
 from lsrd.wire.address import Prefix
 
 log = logging.getLogger("lsrd.netlink")
 
 _GROUPS = 1 << 0 | 1 << 4 | 1 << 6 | 1 << 31  # links, IPv4 addresses, IPv4 routes, next hops
+_IPV6_GROUPS, _JOIN, _LEAVE = (9, 11), 1, 2  # addresses and routes
 _BACKLOG_OCTETS = 4 << 20
 
 # The engines' steering routes would otherwise overrun the socket by themselves.
@@ -49,6 +50,9 @@ class KernelWatcher:
         self._rib = rib
         self._turn = turn
         self._stale: str | None = None
+        self._families: tuple[int, ...] = (socket.AF_INET,)
+        self._loaded = self._addresses_changed = False
+        self._news = asyncio.Event()
         self.resyncs: Counter[str] = Counter()
         """By cause."""
         with explained("listen to netlink"):
@@ -57,18 +61,30 @@ class KernelWatcher:
             self._socket.bind((0, _GROUPS))
             enlarge_receive_buffer(self._socket, _BACKLOG_OCTETS)
 
+    def set_ipv6(self, wanted: bool) -> None:
+        """Its routes and addresses cost nothing unless LDP runs in it."""
+        families = (socket.AF_INET, socket.AF_INET6) if wanted else (socket.AF_INET,)
+        if families != self._families:
+            self._families = families
+            for group in _IPV6_GROUPS:
+                self._socket.setsockopt(netlink.SOL_NETLINK, _JOIN if wanted else _LEAVE, group)
+            self._stale = "families"
+            self._news.set()
+
     async def follow(self) -> None:
         """Run until cancelled, after a first `resync`."""
         with self._socket:
             while True:
-                if self._stale is None:
-                    await _readable(self._socket)
-                    with self._turn():
-                        self._read_notifications()
-                    continue
-                self.resyncs[self._stale] += 1
                 try:
-                    await self.resync()
+                    if self._stale is not None:
+                        self.resyncs[self._stale] += 1
+                        await self.resync()
+                    elif self._addresses_changed:
+                        await self._read_interfaces()
+                    else:
+                        await self._wait()
+                        with self._turn():
+                            self._read_notifications()
                 except OSError as error:
                     log.error("cannot read the kernel's tables, and will try again: %s", error)
                     self._stale = "error"
@@ -84,40 +100,76 @@ class KernelWatcher:
                 break
             except OSError:
                 continue
-        interfaces = await self._dump_interfaces()
-        with self._turn():
-            self._rib.set_interfaces(interfaces)
-        routes: dict[Prefix, Routes] = dict.fromkeys(self._rib.routes, ())
-        shared: dict[Routes, Routes] = {}
-        async for body in self._dump(nl.RTM_GETROUTE):  # In order of preference.
-            if found := nl.read_route(body):
-                longer = (*routes.get(found[0], ()), found[1])
-                routes[found[0]] = shared.setdefault(longer, longer)
+        await self._read_interfaces()
+        dump = nl.RouteDump()
+        for family in self._families:
+            async for _ in self._dump(nl.RTM_GETROUTE, family, dump.read):
+                pass
+        if not self._loaded:
+            self._loaded = True
+            self._load(dump.routes)
+            return
+        old = self._rib.routes
+        routes = {prefix: new for prefix, new in dump.routes.items() if old.get(prefix) != new}
+        routes |= dict.fromkeys(old.keys() - dump.routes.keys(), ())
         while routes:
             with self._turn():
                 for _ in range(min(SLICE, len(routes))):
                     self._rib.set_routes(*routes.popitem())
             await asyncio.sleep(0)
 
-    async def _dump_interfaces(self) -> dict[int, Interface]:
-        links = [nl.read_link(body) async for body in self._dump(nl.RTM_GETLINK)]
-        interfaces = {link.index: link for link in links if link}
-        async for body in self._dump(nl.RTM_GETADDR):
-            if (found := nl.read_address(body)) and (link := interfaces.get(found[0])):
-                interfaces[link.index] = replace(link, addresses=(*link.addresses, found[1]))
-        return interfaces
+    def _load(self, routes: dict[Prefix, Routes]) -> None:
+        groups: defaultdict[int, list[Prefix]] = defaultdict(list)
+        for prefix, shared in routes.items():
+            groups[id(shared)].append(prefix)
+        for prefixes in groups.values():
+            self._rib.load(routes[prefixes[0]], prefixes)
 
-    async def _dump(self, kind: int) -> AsyncIterator[bytes]:
+    async def _read_interfaces(self) -> None:
+        self._addresses_changed = False
+        links = [nl.read_link(body) async for body in self._dump(nl.RTM_GETLINK, socket.AF_UNSPEC)]
+        owned: defaultdict[tuple[int, int], list[InterfaceAddress]] = defaultdict(list)
+        for family in self._families:
+            async for body in self._dump(nl.RTM_GETADDR, family):
+                if body[0] == family and (found := nl.read_address(body)):
+                    owned[found[0], family].append(found[1])
+        interfaces = {
+            link.index: replace(
+                link,
+                addresses=tuple(owned[link.index, socket.AF_INET]),
+                ipv6_addresses=tuple(owned[link.index, socket.AF_INET6]),
+            )
+            for link in links
+            if link
+        }
+        with self._turn():
+            self._rib.set_interfaces(interfaces)
+
+    async def _dump(
+        self,
+        kind: int,
+        family: int,
+        read: Callable[[bytes], Iterable[netlink.Message]] = netlink.split,
+    ) -> AsyncIterator[bytes]:
         with netlink.open_socket() as sock:
-            sock.send(netlink.encode(kind, netlink.NLM_F_DUMP, nl.dump_body(kind)))
+            sock.send(netlink.encode(kind, netlink.NLM_F_DUMP, nl.dump_body(family)))
             while True:
-                await _readable(sock)
-                for message in netlink.split(sock.recv(netlink.READ_OCTETS)):
+                await asyncio.sleep(0)  # The kernel fills the next part as we take this one.
+                for message in read(sock.recv(netlink.READ_OCTETS)):
                     if message.flags & netlink.NLM_F_DUMP_INTR:
                         self._stale = "interrupted"
                     if netlink.is_last(message):
                         return
                     yield message.body
+
+    async def _wait(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._news.clear()
+        loop.add_reader(self._socket.fileno(), self._news.set)
+        try:
+            await self._news.wait()
+        finally:
+            loop.remove_reader(self._socket.fileno())
 
     def _read_notifications(self) -> None:
         for _ in range(SLICE):
@@ -143,21 +195,14 @@ class KernelWatcher:
         elif message.kind == nl.RTM_NEWLINK:
             link = nl.read_link(message.body)
             known = self._rib.interfaces.get(link.index) if link else None
-            if link and (not known or replace(known, addresses=()) != link):
+            if link and (not known or replace(known, addresses=(), ipv6_addresses=()) != link):
                 self._stale = "interface"
                 if known and known.up and not link.up:  # At once: ES-LSPs are losing packets.
                     down = replace(known, up=False)
                     self._rib.set_interfaces(self._rib.interfaces | {link.index: down})
-        elif message.kind in (nl.RTM_DELLINK, nl.RTM_NEWADDR, nl.RTM_DELADDR):
+        elif message.kind == nl.RTM_NEWADDR:
+            self._addresses_changed = True
+        elif message.kind in (nl.RTM_DELLINK, nl.RTM_DELADDR):
             self._stale = "interface"
         elif message.kind == nl.RTM_DELNEXTHOP:
             self._stale = "next_hop"
-
-
-async def _readable(sock: socket.socket) -> None:
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_reader(sock.fileno(), ready.set)
-    try:
-        await ready.wait()
-    finally:
-        loop.remove_reader(sock.fileno())

@@ -4,6 +4,7 @@ import os
 import socket
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 NLM_F_DUMP_INTR = 0x10
@@ -23,6 +24,7 @@ _NLMSG_ERROR, _NLMSG_DONE = 2, 3
 _NLM_F_REQUEST, _NLM_F_ACK = 0x1, 0x4
 _ATTRIBUTE = struct.Struct("=HH")
 _U32 = struct.Struct("=I")
+SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
 _BATCH = 128  # The receive buffer has room for an error about each.
 
 
@@ -92,6 +94,16 @@ class Requests:
                 if is_last(message):
                     return bodies
                 bodies.append(message.body)
+
+    def dump_selected(self, kind: int, body: bytes) -> list[bytes]:
+        """The kernel leaves out what `body` does not ask for, unless it is older than 4.20."""
+        with closing(Requests()) as strict:
+            with suppress(OSError):
+                strict._socket.setsockopt(SOL_NETLINK, _NETLINK_GET_STRICT_CHK, 1)
+            try:
+                return strict.ask(kind, body, NLM_F_DUMP)
+            except FileNotFoundError:
+                return []
 
     def tell(self, messages: Sequence[bytes]) -> list[OSError]:
         """Send many encoded requests at once. Returns the refusals."""

@@ -8,10 +8,18 @@ import socket
 import struct
 from functools import lru_cache
 
-from lsrd.linux.netlink import NLM_F_APPEND, NLM_F_REPLACE, read_attributes, read_u32
+from lsrd.linux.netlink import (
+    HEADER,
+    NLM_F_APPEND,
+    NLM_F_REPLACE,
+    Message,
+    read_attributes,
+    read_u32,
+    split,
+)
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
-from lsrd.mpls.rib import NextHop, Placement, Route
-from lsrd.wire.address import Prefix, is_unicast, make_prefix, unpack_address
+from lsrd.mpls.rib import NextHop, Placement, Route, Routes
+from lsrd.wire.address import Prefix, is_labellable, is_unicast, make_prefix, unpack_address
 
 RTM_NEWLINK, RTM_DELLINK, RTM_GETLINK = 16, 17, 18
 RTM_NEWADDR, RTM_DELADDR, RTM_GETADDR = 20, 21, 22
@@ -28,15 +36,19 @@ IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
 RT_TABLE_MAIN = 254
 RTN_UNICAST = 1
 _RTM_F_CLONED = 0x200
+_IFA_F_UNUSABLE = 0x48  # tentative, or a duplicate
 
 LINK = struct.Struct("=BxHiII")
 ADDRESS = struct.Struct("=BBBBI")
 ROUTE = struct.Struct("=BBBBBBBBI")
 _NEXT_HOP = struct.Struct("=HBBi")
+_ADDRESS_SIZES = {socket.AF_INET: 4, socket.AF_INET6: 16}
+# A route's message, as far as its destination: that is the attribute after the table's.
+_IPV4_START = struct.Struct("=I13sB22s4s")
+_IPV4_DESTINATION = struct.pack("=HH", 8, RTA_DST)
 
 
-def dump_body(kind: int) -> bytes:
-    family = socket.AF_UNSPEC if kind == RTM_GETLINK else socket.AF_INET
+def dump_body(family: int) -> bytes:
     return bytes([family]).ljust(LINK.size, b"\0")
 
 
@@ -54,22 +66,28 @@ def read_link(body: bytes) -> Interface | None:
 
 def read_address(body: bytes) -> tuple[int, InterfaceAddress] | None:
     """The interface index and address. None if no other router could use the address."""
-    _, length, _, _, index = ADDRESS.unpack_from(body)
+    _, length, flags, _, index = ADDRESS.unpack_from(body)
     attributes = read_attributes(body, ADDRESS.size)
     far_end = attributes.get(IFA_ADDRESS) or attributes[IFA_LOCAL]
     address = unpack_address(attributes.get(IFA_LOCAL, far_end))
-    if not is_unicast(address):
+    if not is_unicast(address) or flags & _IFA_F_UNUSABLE:
         return None
     return index, InterfaceAddress(address, make_prefix(unpack_address(far_end), length))
 
 
 def read_route(body: bytes) -> tuple[Prefix, Route] | None:
     """None unless it is a plain destination route of the main table."""
-    _, length, _, tos, table, _, _, kind, flags = ROUTE.unpack_from(body)
-    if table != RT_TABLE_MAIN or tos or flags & _RTM_F_CLONED:
+    family, length, source_length, tos, table, _, _, kind, flags = ROUTE.unpack_from(body)
+    if family not in _ADDRESS_SIZES or table != RT_TABLE_MAIN:
+        return None
+    if tos or source_length or flags & _RTM_F_CLONED:
         return None
     attributes = read_attributes(body, ROUTE.size)
-    prefix = make_prefix(unpack_address(attributes.get(RTA_DST, bytes(4))), length)
+    prefix = make_prefix(
+        unpack_address(attributes.get(RTA_DST, bytes(_ADDRESS_SIZES[family]))), length
+    )
+    if not is_labellable(prefix):
+        return None
     hops: list[NextHop] = []
     if kind == RTN_UNICAST and (paths := attributes.get(RTA_MULTIPATH)):
         while paths:
@@ -81,6 +99,48 @@ def read_route(body: bytes) -> tuple[Prefix, Route] | None:
     source = unpack_address(attributes[RTA_PREFSRC]) if RTA_PREFSRC in attributes else None
     metric, tuning = read_u32(attributes.get(RTA_PRIORITY)), attributes.get(RTA_METRICS, b"")
     return prefix, _shared_route(metric, tuple(hops), source, tuning)
+
+
+class RouteDump:
+    """Reads a dump. Most of its messages differ from an earlier one only in their destination."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, Routes] = {}
+        self._shared: dict[Routes, Routes] = {}
+        self.routes: dict[Prefix, Routes] = {}
+        """Each prefix's, in order of preference."""
+
+    def read(self, data: bytes) -> list[Message]:
+        """Returns the messages that it had to read in full, among them any with unusual flags."""
+        known, routes, others, from_bytes = self._known, self.routes, [], int.from_bytes
+        unpack, offset, end = _IPV4_START.unpack_from, 0, len(data) - _IPV4_START.size
+        while offset <= end:
+            size, head, length, middle, address = unpack(data, offset)
+            key = head + middle + data[offset + _IPV4_START.size : offset + size]
+            if (alike := known.get(key)) and (
+                prefix := from_bytes(address) << 8 | length
+            ) not in routes:
+                routes[prefix] = alike
+            else:
+                message = next(split(data[offset : offset + size]))
+                others.append(message)
+                if (found := self._add(message)) and middle.endswith(_IPV4_DESTINATION):
+                    known[key] = found
+            offset += max(size + 3 & ~3, HEADER.size)
+        for message in split(data[offset:]):
+            others.append(message)
+            self._add(message)
+        return others
+
+    def _add(self, message: Message) -> Routes | None:
+        """Returns its route alone, if it is an IPv4 one."""
+        if message.kind != RTM_NEWROUTE or not (found := read_route(message.body)):
+            return None
+        prefix, route = found
+        longer = (*self.routes.get(prefix, ()), route)
+        self.routes[prefix] = self._shared.setdefault(longer, longer)
+        alone = self._shared.setdefault((route,), (route,))
+        return alone if message.body[0] == socket.AF_INET else None
 
 
 def placement(flags: int) -> Placement:

@@ -8,6 +8,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from lsrd.wire.address import IPV4_FAMILY, IPV6_FAMILY
+
+SOCKET_FAMILIES = {IPV4_FAMILY: socket.AF_INET, IPV6_FAMILY: socket.AF_INET6}
+
 _BURST = 64  # datagrams read from one socket before the others get a turn
 _SO_ATTACH_FILTER = 26
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
@@ -74,8 +78,8 @@ def attach_filter(sock: socket.socket, program: Sequence[tuple[int, int, int, in
     sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)
 
 
-def ipv4_setting(interface: str, name: str) -> int | None:
+def ip_setting(version: int, interface: str, name: str) -> int | None:
     try:
-        return int(Path("/proc/sys/net/ipv4/conf", interface, name).read_text())
+        return int(Path(f"/proc/sys/net/ipv{version}/conf", interface, name).read_text())
     except OSError:
         return None

@@ -11,7 +11,7 @@ from lsrd.mpls.labels import FIRST_TERMINAL_LABEL, IMPLICIT_NULL, LAST_LABEL
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix, to_prefix
 
-_NOT_UNICAST = ("224.0.0.0/4", "255.255.255.255/32")
+_NOT_ROUTED = ("224.0.0.0/4", "255.255.255.255/32", "fe80::/10", "ff00::/8")
 _MOST_REMEMBERED = 65_536
 
 
@@ -45,6 +45,12 @@ class Nhlfe(Struct, frozen=True, gc=False):
     fallback: Fallback | None = None
     inner_labels: tuple[int, ...] = ()
     treatment: Treatment = PLAIN_TREATMENT
+    others: tuple["Nhlfe", ...] = ()
+    """Equal-cost paths. Each flow takes one of these, or this one."""
+
+    @property
+    def paths(self) -> tuple["Nhlfe", ...]:
+        return (self, *self.others)
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -83,6 +89,7 @@ class Watcher:
     """Hears which entries have changed. This one does not care."""
 
     def label_changed(self, terminal: NextHop | None, label: int) -> None: ...
+    def pops_added(self, entries: dict[int, Nhlfe]) -> None: ...
     def prefix_changed(self, prefix: Prefix) -> None: ...
     def terminal_changed(self, terminal: NextHop) -> None: ...
     def fallback_changed(self, fallback: Fallback) -> None: ...
@@ -99,7 +106,7 @@ class Fib:
         self.ldp_ftn: dict[Prefix, Nhlfe] = {}
         self.tunnel_ftn: dict[Prefix, dict[Selector, Nhlfe]] = {}
         """For the same prefix, this outranks `ldp_ftn`."""
-        self.exempt: set[Prefix] = set(map(to_prefix, _NOT_UNICAST))
+        self.exempt: set[Prefix] = set(map(to_prefix, _NOT_ROUTED))
         """Left to the kernel, whatever LDP says. Each neighbour's transport address is added, as a
         session must not hang on its own labels."""
         self.watcher = Watcher()
@@ -128,6 +135,11 @@ class Fib:
             else:
                 del table[label]
             self.watcher.label_changed(terminal, label)
+
+    def add_pops(self, entries: dict[int, Nhlfe]) -> None:
+        """`set_ilm` for many new platform-wide labels, none with a next label or a fallback."""
+        self.ilm.update(entries)
+        self.watcher.pops_added(entries)
 
     def set_ldp_ftn(self, prefix: Prefix, nhlfe: Nhlfe | None) -> None:
         if self.ldp_ftn.get(prefix) != nhlfe:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from lsrd.wire.address import Address, Prefix
+from lsrd.wire.address import IPV4_FAMILY, IPV6_FAMILY, Address, Prefix, is_link_local
 from lsrd.wire.ipv4 import DSCP_AF11, DSCP_CS6
 
 
@@ -23,6 +23,16 @@ class Interface(Struct, frozen=True):
     addresses: tuple[InterfaceAddress, ...] = ()
     mac: bytes | None = None
     """None unless it is Ethernet."""
+    ipv6_addresses: tuple[InterfaceAddress, ...] = ()
+
+    @property
+    def link_local(self) -> Address | None:
+        return next((a.address for a in self.ipv6_addresses if is_link_local(a.address)), None)
+
+    def global_addresses(self, family: int) -> tuple[InterfaceAddress, ...]:
+        if family == IPV4_FAMILY:
+            return self.addresses
+        return tuple(own for own in self.ipv6_addresses if not is_link_local(own.address))
 
 
 class Link(Struct, frozen=True):
@@ -31,8 +41,16 @@ class Link(Struct, frozen=True):
     index: int
     name: str
     address: Address
+    """Its IPv4 address, or 0."""
     mtu: int
     satellite: bool
+    link_local: Address | None = None
+
+    @property
+    def families(self) -> set[int]:
+        """Those that it has an address for."""
+        given = {IPV4_FAMILY: self.address, IPV6_FAMILY: self.link_local}
+        return {family for family, address in given.items() if address}
 
 
 Links = dict[int, Link]

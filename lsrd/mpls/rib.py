@@ -1,19 +1,24 @@
 """The kernel's interfaces and main routing table, as the protocols see them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Set as AbstractSet
 from enum import Enum, auto
 from typing import NamedTuple
 
 from lsrd.core.agenda import Agenda
 from lsrd.mpls.interfaces import Interface
 from lsrd.wire.address import (
+    FAMILY_OCTETS,
+    IPV4_FAMILY,
+    IPV6_FAMILY,
     Address,
     Prefix,
     covers,
     host_prefix,
     make_prefix,
     prefix_address,
+    prefix_family,
     prefix_length,
 )
 
@@ -50,6 +55,13 @@ def is_attached(hops: tuple[NextHop, ...]) -> bool:
     return all(hop.gateway is None for hop in hops)
 
 
+def _without(route: Route, gone: Route) -> Route | None:
+    if route.metric != gone.metric or not route.next_hops:
+        return route
+    hops = tuple(hop for hop in route.next_hops if hop not in gone.next_hops)
+    return route._replace(next_hops=hops) if hops else None
+
+
 class Rib:
     def __init__(self, agenda: Agenda) -> None:
         self._agenda = agenda
@@ -61,13 +73,13 @@ class Rib:
         self.on_interfaces: Callable[[], None] = lambda: None
         self.routes: dict[Prefix, Routes] = {}
         # The main table has no route for a /32 or for what is on the loopback, yet they are FECs.
-        self._attached: dict[Prefix, NextHop] = {}
+        self.attached: dict[Prefix, NextHop] = {}
         self._via: dict[NextHop, set[Prefix]] = {}
         self._lengths: Counter[int] = Counter()
 
     def next_hops(self, prefix: Prefix) -> tuple[NextHop, ...]:
         """Those of the best route that is not wholly on dead links; empty if there is none."""
-        if attached := self._attached.get(prefix):
+        if attached := self.attached.get(prefix):
             return (attached,)
         for route in self.routes.get(prefix, ()):
             live = tuple([hop for hop in route.next_hops if self.is_up(hop.interface)])
@@ -106,22 +118,31 @@ class Rib:
                 return route
         return None
 
-    def address_toward(self, hop: NextHop) -> Address | None:
+    def best_routes(self, prefix: Prefix) -> Routes:
+        """Those of its longest match, live or not."""
+        return next(
+            (self.routes[cover] for cover in self._covers(prefix) if cover in self.routes), ()
+        )
+
+    def address_toward(self, hop: NextHop, family: int = IPV4_FAMILY) -> Address | None:
         """The source that the kernel gives our own packets, unless their route names one."""
         interface = self.interfaces.get(hop.interface)
-        owned = interface.addresses if interface else ()
+        owned = interface.global_addresses(family) if interface else ()
         if len(owned) > 1 and hop.gateway:
             owned = tuple(own for own in owned if covers(own.subnet, hop.gateway)) or owned
         return owned[0].address if owned else None
 
     def prefixes(self) -> list[Prefix]:
-        return [*self.routes, *(p for p in self._attached if p not in self.routes)]
+        return [*self.routes, *(p for p in self.attached if p not in self.routes)]
 
     def __contains__(self, prefix: Prefix) -> bool:
-        return prefix in self.routes or prefix in self._attached
+        return prefix in self.routes or prefix in self.attached
 
-    def prefixes_via(self, hop: NextHop) -> Iterable[Prefix]:
-        return self._via.get(hop, ())
+    def prefixes_via(self, hop: NextHop) -> AbstractSet[Prefix]:
+        return self._via.get(hop, frozenset())
+
+    def hops_on(self, interface: int) -> list[NextHop]:
+        return [hop for hop in self._via if hop.interface == interface]
 
     def prefixes_on(self, interface: int) -> list[Prefix]:
         groups = [group for hop, group in self._via.items() if hop.interface == interface]
@@ -139,16 +160,18 @@ class Rib:
         was_up = {index for index, interface in self.interfaces.items() if interface.up}
         is_up = {index for index, interface in interfaces.items() if interface.up}
         self.interfaces = interfaces
-        self.addresses = {own.address for i in interfaces.values() for own in i.addresses}
+        owned = (own for i in interfaces.values() for own in (*i.addresses, *i.ipv6_addresses))
+        self.addresses = {own.address for own in owned}
         attached = {
             own.subnet: NextHop(index, None)
             for index in is_up
-            for own in interfaces[index].addresses
+            for family in FAMILY_OCTETS
+            for own in interfaces[index].global_addresses(family)
         }
-        changed = {prefix for prefix, _ in attached.items() ^ self._attached.items()}
-        self._lengths.subtract(map(prefix_length, self._attached))
+        changed = {prefix for prefix, _ in attached.items() ^ self.attached.items()}
+        self._lengths.subtract(map(prefix_length, self.attached))
         self._lengths.update(map(prefix_length, attached))
-        self._attached = attached
+        self.attached = attached
         self.on_interfaces()
         self._agenda.for_each(changed, self.on_prefix)
         for index in was_up ^ is_up:
@@ -172,10 +195,21 @@ class Rib:
         self._lengths[prefix_length(prefix)] += bool(routes) - bool(old)
         self.on_prefix(prefix)
 
+    def load(self, routes: Routes, prefixes: Sequence[Prefix]) -> None:
+        """`set_routes` for many new prefixes, before anybody listens."""
+        self.routes.update(dict.fromkeys(prefixes, routes))
+        for hop in {hop for route in routes for hop in route.next_hops}:
+            self._via.setdefault(hop, set()).update(prefixes)
+        self._lengths.update([prefix & 0xFF for prefix in prefixes])
+
     def add_route(self, prefix: Prefix, route: Route, placement: Placement) -> None:
         """Adding a route that is already there does not double it, so events may be replayed."""
         old = self.routes.get(prefix, ())
         equal = [other for other in old if other.metric == route.metric]
+        if prefix_family(prefix) == IPV6_FAMILY and placement is not Placement.REPLACE:
+            # An IPv6 route that gains a next hop is announced again, whole.
+            equal = [other for other in equal if set(other.next_hops).isdisjoint(route.next_hops)]
+            placement = Placement.LAST
         if placement is Placement.REPLACE:
             del equal[:1]
         if route not in equal:
@@ -185,7 +219,10 @@ class Rib:
         self.set_routes(prefix, (*better, *equal, *worse))
 
     def delete_route(self, prefix: Prefix, route: Route) -> None:
-        self.set_routes(prefix, tuple(r for r in self.routes.get(prefix, ()) if r != route))
+        left = [other for other in self.routes.get(prefix, ()) if other != route]
+        if prefix_family(prefix) == IPV6_FAMILY:  # It may lose its next hops one by one.
+            left = [rest for other in left if (rest := _without(other, route))]
+        self.set_routes(prefix, tuple(left))
 
     def is_up(self, index: int) -> bool:
         interface = self.interfaces.get(index)

@@ -11,11 +11,28 @@ Address = NewType("Address", int)
 Prefix = NewType("Prefix", int)
 
 _IPV6 = 1 << 128
+IPV6_PREFIX = _IPV6 << 8
+"""The bit that an IPv6 prefix has set."""
 
 IPV4_FAMILY = 1
 IPV6_FAMILY = 2
 FAMILY_OCTETS = {IPV4_FAMILY: 4, IPV6_FAMILY: 16}
 """Address lengths by IANA address family number."""
+
+
+class AnyAddress(int):
+    """In a configuration, an address of either family."""
+
+    def __str__(self) -> str:
+        return format_address(Address(self))
+
+
+class AnyPrefix(int):
+    """In a configuration, a prefix of either family."""
+
+
+def prefix_family(prefix: Prefix) -> int:
+    return IPV6_FAMILY if prefix >= IPV6_PREFIX else IPV4_FAMILY
 
 
 def family(address: Address) -> int:
@@ -55,6 +72,26 @@ def is_unicast(address: Address) -> bool:
     return not (ip.is_multicast or ip.is_unspecified or ip.is_loopback)
 
 
+def is_link_local(address: Address) -> bool:
+    """IPv6 alone: fe80::/10."""
+    return address >> 118 == 0x7FA
+
+
+def is_mapped(address: Address) -> bool:
+    """An IPv4 address in IPv6's clothes: ::ffff:0:0/96."""
+    return address >> 32 == _IPV6 >> 32 | 0xFFFF
+
+
+def is_global_scope(address: Address) -> bool:
+    return is_unicast(address) and not is_link_local(address) and not is_mapped(address)
+
+
+def is_labellable(prefix: Prefix) -> bool:
+    """RFC 7552, 7.2."""
+    address = prefix_address(prefix)
+    return not (is_link_local(address) or is_mapped(address))
+
+
 def make_prefix(address: Address, length: int) -> Prefix:
     """The prefix of that length which holds `address`."""
     host_bits = width(address) - length
@@ -81,6 +118,26 @@ def covers(prefix: Prefix, address: Address) -> bool:
 def to_prefix(value: str | IPv4Network | IPv6Network) -> Prefix:
     network = ip_network(value)
     return make_prefix(to_address(network.network_address), network.prefixlen)
+
+
+def parse_address(value: object) -> Address:
+    """Raises ValueError with the cause."""
+    try:
+        return to_address(str(value).strip())
+    except ValueError:
+        raise ValueError(f'"{value}" is not an address, such as "198.19.0.1"') from None
+
+
+def parse_prefix(value: object) -> Prefix:
+    """Raises ValueError with the cause."""
+    text = str(value).strip()
+    try:
+        network = ip_network(text, strict=False)
+    except ValueError:
+        raise ValueError(f'"{value}" is not a prefix, such as "203.0.113.0/24"') from None
+    if network.network_address != ip_address(text.partition("/")[0]):
+        raise ValueError(f'"{value}" has host bits set; did you mean "{network}"?')
+    return to_prefix(network)
 
 
 def format_prefix(prefix: Prefix) -> str:

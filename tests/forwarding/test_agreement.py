@@ -133,7 +133,7 @@ def frames(random):
 def test_both_engines_do_the_same_with_any_packet(changes, seed, framing):
     ebpf = Ebpf(64, pytest.fail)
     try:
-        ebpf.connect(8, 9)
+        ebpf.connect(8, 9, 0)
         fast, slow = Bench(ebpf, framing), Bench(Accelerator(), framing)
         for bench in (fast, slow):
             bench.apply(changes)

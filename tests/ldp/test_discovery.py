@@ -72,7 +72,11 @@ def off_ldp(peer):
     [
         ("malformed", lambda peer: peer.hello(peer.hello_pdu()[:-1])),
         ("malformed", lambda peer: peer.hello(peer.hello_pdu(UnknownTlv(0x3F00, b"")))),
-        ("targeted", lambda peer: peer.hello(peer.hello_pdu(flags=0x8000))),
+        ("not_unicast", lambda peer: peer.hello(peer.hello_pdu(flags=0xC000))),
+        (
+            "targeted",
+            lambda peer: peer.hello(peer.hello_pdu(flags=0xC000), to_address("198.19.0.5")),
+        ),
         ("not_multicast", lambda peer: peer.hello(destination=to_address("198.18.1.1"))),
         ("own_lsr_id", lambda peer: with_id(peer, "198.19.0.5")),
         ("label_space", lambda peer: with_id(peer, "198.19.0.9", 1)),

@@ -79,6 +79,7 @@ class ScriptedPeer:
 
     def write(self, data):
         self.node.do(self.node.router.ldp.received, self.connection, data)
+        self.net.run(0)
 
     def map(self, prefix, label, *tlvs):
         self.send(MessageType.LABEL_MAPPING, fec(prefix), GenericLabel(label), *tlvs)

@@ -18,7 +18,6 @@ from lsrd.mpls.rib import NextHop, Route
 from lsrd.rsvp import outbox as rsvp
 from lsrd.sisap.calls import CallBackend, StopBackend
 from lsrd.wire.address import covers, make_prefix, to_address, to_prefix
-from lsrd.wire.ldp.codes import ALL_ROUTERS
 from tests.support.modem import Modem
 
 LOOPBACK = 1
@@ -153,7 +152,7 @@ class Node:
         if self.router:
             self.do(self.router.rib.set_routes, to_prefix(prefix), routes)
 
-    def start(self, tables, labels=None):
+    def start(self, tables, labels=None, saved=None):
         config = self._parse(tables)
         context = Context(self.net.now, Random(self.net.random.random()))
         self.router = Router(context, config, labels or platform_label_space())
@@ -161,6 +160,9 @@ class Node:
         self._sync_interfaces()
         for prefix, routes in self.routes.items():
             self.do(self.router.rib.set_routes, prefix, routes)
+        self.router.ldp.preserves_forwarding = True
+        if saved:
+            self.do(self.router.ldp.restarts.restore, saved, config.ldp)
         self.do(self.router.configure, config)
         return self
 
@@ -223,9 +225,15 @@ class Node:
 
     def _perform(self, effect):
         match effect:
-            case ldp.SendHello(link, pdu):
+            case ldp.SendHello(None, pdu, source, destination):
+                if far := self._find(destination):
+                    receive = far.router.ldp.discovery.receive
+                    self.net.after(
+                        0.01, far.deliver, far.router, receive, 0, source, destination, pdu
+                    )
+            case ldp.SendHello(link, pdu, source, destination):
                 for node, index in self._hearers(link.index, effect):
-                    args = (index, link.address, ALL_ROUTERS, pdu)
+                    args = (index, source, destination, pdu)
                     self._carry(link.index, node, node.router.ldp.discovery.receive, *args)
             case rsvp.SendDatagram(interface, next_hop, datagram):
                 for node, index in self._hearers(interface, effect):
@@ -265,6 +273,13 @@ class Node:
                 if reachable and effect.remote in node.router.rib.addresses:
                     self.net.after(2 * wire.delay, self._establish, self.router, effect, node, wire)
                     return
+        neighbor = self.router.ldp.by_transport.get(effect.remote)
+        if neighbor and neighbor.targeted and (far := self._find(effect.remote)):
+            self.net.after(0.02, self._establish, self.router, effect, far, Wire(0.01))
+
+    def _find(self, address):
+        running = (node for node in self.net.nodes if node.router)
+        return next((node for node in running if address in node.router.rib.addresses), None)
 
     def _establish(self, router, effect, node, wire):
         if router is self.router and node.router and effect.connection in router.ldp.connections:

@@ -12,6 +12,7 @@ from lsrd.daemon.tables.columns import Row
 
 TABLES: dict[str, Callable[[Router], Iterator[Row]]] = {
     "neighbors": ldp.neighbors,
+    "discovery": ldp.discovery,
     "bindings": ldp.bindings,
     "es-lsps": ldp.es_lsps,
     "lsps": rsvp.lsps,

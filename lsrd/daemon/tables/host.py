@@ -11,14 +11,20 @@ def interfaces(router: Router) -> Iterator[Row]:
     present = router.rib.interfaces_by_name()
     for settings in router.config.interfaces:
         interface, port = present.get(settings.name), router.qids.ports.get(settings.name)
-        addresses = interface.addresses if interface else ()
+        addresses = (*interface.addresses, *interface.ipv6_addresses) if interface else ()
         unreserved = port.ledger.unreserved_bps if port else None
+        segments = router.ldp.discovery.segments.values()
+        heard = [each for each in segments if each.link and each.link.name == settings.name]
+        mode = "on-demand" if settings.for_ldp.on_demand else "unsolicited"
         failing = router.qids.calls.failing(settings.name)
         yield {
             "name": settings.name,
             "state": router.interface_states.get(settings.name),
             "addresses": [format_address(own.address) for own in addresses],
             "ldp": settings.ldp,
+            "ldp_families": list(settings.ldp_families) if settings.ldp else [],
+            "advertisement": mode if settings.ldp else None,
+            "adjacencies": sum(len(each.adjacencies) for each in heard) if settings.ldp else None,
             "rsvp": settings.rsvp,
             "satellite": settings.satellite,
             "capacity_bps": port and port.capacity_bps,

@@ -23,7 +23,8 @@ def fib(router: Router) -> Iterator[Row]:
     for prefix in sorted(router.fib.ldp_ftn):
         outranked = ANY in router.fib.tunnel_ftn.get(prefix, ())
         if (found := router.fib.ldp_ftn.get(prefix)) and not outranked:
-            yield _ftn_row(router, prefix, ANY, found)
+            for path in found.paths:
+                yield _ftn_row(router, prefix, ANY, path, counted=path is found)
 
 
 def _ilm(router: Router, terminal: NextHop | None, table: dict[int, Nhlfe]) -> Iterator[Row]:
@@ -32,12 +33,16 @@ def _ilm(router: Router, terminal: NextHop | None, table: dict[int, Nhlfe]) -> I
     for label in sorted(table):
         if nhlfe := table.get(label):
             count = router.installed.count_label(terminal, label) if router.installed else None
-            action = "swap" if nhlfe.labels else "pop"
-            yield _row(router, "ilm", action, nhlfe, count) | source | {"in_label": label}
+            for path in nhlfe.paths:  # The first has the count of all.
+                action = "swap" if path.labels else "pop"
+                row = _row(router, "ilm", action, path, count if path is nhlfe else None)
+                yield row | source | {"in_label": label}
 
 
-def _ftn_row(router: Router, prefix: Prefix, selector: Selector, nhlfe: Nhlfe) -> Row:
-    count = router.installed.count_fec(prefix, selector) if router.installed else None
+def _ftn_row(
+    router: Router, prefix: Prefix, selector: Selector, nhlfe: Nhlfe, counted: bool = True
+) -> Row:
+    count = router.installed.count_fec(prefix, selector) if router.installed and counted else None
     action = "push" if nhlfe.labels else "forward"
     if not isinstance(nhlfe.fec, str) and prefix in router.fib.exempt:
         action = "forward"

@@ -24,7 +24,7 @@ class Classes:
         self._lengths: list[int] = []
         self._longest_block = 0.0
         # By FEC and LSR ID. The value is the set that lists the FEC, and so names the session.
-        self._askers: dict[Prefix, dict[Address, set[Prefix]]] = {}
+        self.askers: dict[Prefix, dict[Address, set[Prefix]]] = {}
         self._asked: dict[Prefix, Peer] = {}
 
     def configure(self, prefixes: Iterable[Prefix], longest_block: float) -> None:
@@ -39,14 +39,14 @@ class Classes:
                 break
             if make_prefix(prefix_address(fec), length) in self._configured:
                 return True
-        askers = self._askers.get(fec)
+        askers = self.askers.get(fec)
         return bool(askers and any(not downstream or a != downstream.lsr_id for a in askers))
 
     def requested(self, peer: Peer, fec: Prefix, economy: bool) -> None:
         if economy:
             peer.economy_requests.add(fec)
-            self._askers.setdefault(fec, {})[peer.lsr_id] = peer.economy_requests
-        elif requests := self._askers.get(fec, {}).get(peer.lsr_id):
+            self.askers.setdefault(fec, {})[peer.lsr_id] = peer.economy_requests
+        elif requests := self.askers.get(fec, {}).get(peer.lsr_id):
             self._forget(peer.lsr_id, requests, fec)
 
     def released(self, peer: Peer, fec: Prefix) -> None:
@@ -64,6 +64,19 @@ class Classes:
     def has_asked(self, fec: Prefix) -> bool:
         return fec in self._asked
 
+    def is_awaiting(self, fec: Prefix) -> bool:
+        """Whether an on-demand peer has our ES Request, and has yet to answer it."""
+        asked = self._asked.get(fec)
+        return bool(asked and asked.session.on_demand and fec not in asked.received)
+
+    def asking(self, fec: Prefix, downstream: Peer) -> bool:
+        """Whether a Request that is about to go to an on-demand peer should be an ES one."""
+        wanted = downstream.session.economy and self.is_wanted(fec, downstream)
+        if wanted:
+            downstream.economy_asked.add(fec)
+            self._asked.setdefault(fec, downstream)
+        return wanted
+
     def spread(self, fec: Prefix, downstream: Peer | None) -> None:
         """Make sure that `downstream` knows the FEC for economy, and that we ask nobody else."""
         former = self._asked.get(fec)
@@ -75,18 +88,22 @@ class Classes:
         if downstream is None or not downstream.session.economy:
             return
         # If it says economy, it needs no asking, unless that may be the echo of an old request.
-        if fec in downstream.economy_received and not former:
+        if (
+            fec in downstream.economy_received
+            and not former
+            and fec not in downstream.economy_asked
+        ):
             return
+        self._asked[fec] = downstream
         if fec not in downstream.economy_asked:
-            self._asked[fec] = downstream
             downstream.economy_asked.add(fec)
             downstream.request(fec, True)
 
     def _forget(self, lsr_id: Address, requests: set[Prefix], fec: Prefix) -> None:
         requests.discard(fec)
-        askers = self._askers.get(fec, {})
+        askers = self.askers.get(fec, {})
         if askers.get(lsr_id) is requests:
             del askers[lsr_id]
             if not askers:
-                del self._askers[fec]
+                del self.askers[fec]
             self._review(fec)

@@ -13,9 +13,8 @@ from lsrd.ldp.settings import LdpSettings
 from lsrd.mpls.fib import Fallback, Fib
 from lsrd.mpls.interfaces import Link
 from lsrd.mpls.rib import NextHop, Rib, is_attached
-from lsrd.wire.address import Prefix, to_prefix
+from lsrd.wire.address import IPV6_PREFIX, Prefix
 
-_DEFAULT_ROUTE = Prefix(0)
 _RECHECK_GAP = 1.0
 
 
@@ -57,10 +56,12 @@ class Economy:
         self.machines = Machines(context, self._timed_out)
         self.classes = Classes(context, review)
         self.spans = Spans(context, fib, self.machines, self._span_changed)
+        self.named: frozenset[Prefix] = frozenset()
         self.lsps: dict[Prefix, EsLsp] = {}
 
     def configure(self, settings: LdpSettings, interfaces: frozenset[str]) -> None:
-        self.classes.configure(map(to_prefix, settings.economy), settings.economy_block_max)
+        self.classes.configure(map(Prefix, settings.economy), settings.economy_block_max)
+        self.named = frozenset(map(Prefix, settings.request))
         self.machines.set_longest(settings.economy_block_max)
         self.spans.kept_for = settings.economy_block_max
         self.spans.first_damping = settings.economy_damping
@@ -119,7 +120,9 @@ class Economy:
         else:
             self._attach(lsp, None if lsp.state is State.IDLE else lsp.span)
         self._prepare_fallback(lsp)
-        if peer or lsp.since is None:
+        if peer or not (
+            lsp.since is not None or (economy and wanted and self.classes.is_awaiting(fec))
+        ):
             self.classes.spread(fec, peer if wanted else None)
         return lsp if economy else None
 
@@ -161,10 +164,17 @@ class Economy:
             return own or not self._rib.is_up(hop.interface) or self.spans.is_dead(hop)
 
         detour = cover = None
-        routes = self._rib.routes.get(lsp.fec)
+        routes = (
+            self._rib.best_routes(lsp.fec)
+            if lsp.fec in self.named
+            else self._rib.routes.get(lsp.fec)
+        )
         needed = bool(span and routes and any(map(shunned, routes[0].next_hops)))
         if needed:
-            giver, detour = self._rib.detour(lsp.fec, shunned) or (_DEFAULT_ROUTE, None)
+            giver, detour = self._rib.detour(lsp.fec, shunned) or (
+                Prefix(lsp.fec & IPV6_PREFIX),
+                None,
+            )
             cover = None if giver == lsp.fec else giver
         (self._detouring.add if needed and blocked else self._detouring.discard)(lsp.fec)
         lsp.fallback = span.fallback(detour, blocked) if span else None

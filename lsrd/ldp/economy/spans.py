@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
 from lsrd.ldp.economy.states import Cause, Event, Machine, Machines
-from lsrd.ldp.peer import Peer
+from lsrd.ldp.peer import Downstream, Peer
 from lsrd.mpls.fib import Fallback, Fib
 from lsrd.mpls.interfaces import Link
 from lsrd.mpls.rib import NextHop
@@ -88,6 +88,10 @@ class Spans:
 
     def find(self, lsr_id: Address, link: Link) -> Span | None:
         return self._by_neighbor.get(lsr_id, {}).get(link.name)
+
+    def is_down(self, downstream: Downstream) -> bool:
+        span = self.find(downstream.peer.lsr_id, downstream.link)
+        return span is None or not span.up
 
     def is_dead(self, hop: NextHop) -> bool:
         span = self._by_hop.get(hop)

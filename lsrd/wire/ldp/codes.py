@@ -6,12 +6,16 @@ from lsrd.wire.address import to_address
 from lsrd.wire.diffserv import Fault
 
 ALL_ROUTERS = to_address("224.0.0.2")
+ALL_ROUTERS_IPV6 = to_address("ff02::2")
 PORT = 646
 VERSION = 1
 DEFAULT_MAX_PDU = 4096
 
 U_BIT = 0x8000
 F_BIT = 0x4000
+
+TYPED_WILDCARD_CAPABILITY = 0x050B
+UNRECOGNIZED_NOTIFICATION_CAPABILITY = 0x0603
 
 
 class MessageType(IntEnum):
@@ -33,7 +37,7 @@ MESSAGE_NAMES = {int(kind): kind.name.lower() for kind in MessageType}
 
 
 class StatusCode(IntEnum):
-    """RFC 5036, 3.9; RFC 5561, 8; RFC 3270, 6.2."""
+    """RFC 5036, 3.9; and RFCs 3270, 5561, 5919 and 7552."""
 
     SUCCESS = 0x00
     BAD_LDP_IDENTIFIER = 0x01
@@ -62,6 +66,9 @@ class StatusCode(IntEnum):
     BAD_KEEPALIVE_TIME = 0x18
     INTERNAL_ERROR = 0x19
     UNSUPPORTED_CAPABILITY = 0x2E
+    END_OF_LIB = 0x2F
+    TRANSPORT_CONNECTION_MISMATCH = 0x32
+    DUAL_STACK_NONCOMPLIANCE = 0x33
     UNEXPECTED_DIFFSERV_TLV = 0x0100_0001
     UNSUPPORTED_PHB = 0x0100_0002
     INVALID_TC_MAPPING = 0x0100_0003
@@ -91,6 +98,7 @@ _ADVISORY = {
     StatusCode.MISSING_MESSAGE_PARAMETERS,
     StatusCode.UNSUPPORTED_ADDRESS_FAMILY,
     StatusCode.UNSUPPORTED_CAPABILITY,
+    StatusCode.END_OF_LIB,
     *map(StatusCode.of_fault, Fault),
 }
 

@@ -19,6 +19,7 @@ from lsrd.wire.address import (
 
 _WILDCARD = 0x01
 _PREFIX = 0x02
+_TYPED_WILDCARD = 0x05
 _ES_PREFIX = 0x16
 _ES_HOST = 0x17
 _ADDRESSED = (_PREFIX, _ES_PREFIX, _ES_HOST)
@@ -27,6 +28,24 @@ _PREFIX_HEADER = struct.Struct("!BHB")
 
 class Wildcard(Struct, frozen=True):
     pass
+
+
+class TypedWildcard(Struct, frozen=True):
+    """All FECs of one type (RFC 5918)."""
+
+    kind: int
+    detail: bytes
+
+    @classmethod
+    def of_prefixes(cls, family: int) -> "TypedWildcard":
+        return cls(_PREFIX, family.to_bytes(2))
+
+    @property
+    def family(self) -> int | None:
+        """None unless it stands for prefixes."""
+        return (
+            int.from_bytes(self.detail) if (self.kind, len(self.detail)) == (_PREFIX, 2) else None
+        )
 
 
 class EconomyFec(Struct, frozen=True):
@@ -46,7 +65,7 @@ class OpaqueFec(Struct, frozen=True):
         return self.octets[0] in _ADDRESSED
 
 
-FecElement = Prefix | EconomyFec | Wildcard | OpaqueFec
+FecElement = Prefix | EconomyFec | Wildcard | TypedWildcard | OpaqueFec
 
 
 def decode_elements(value: bytes) -> tuple[FecElement, ...]:
@@ -57,6 +76,9 @@ def decode_elements(value: bytes) -> tuple[FecElement, ...]:
             elements.append(Wildcard())
             offset += 1
             continue
+        if value[offset] == _TYPED_WILDCARD:  # It must be alone, and any others are ignored.
+            kind, size = struct.unpack_from("!xBB", value, offset)
+            return (TypedWildcard(kind, struct.unpack_from(f"3x{size}s", value, offset)[0]),)
         kind, size, length = value[offset], 0, 0
         if kind in _ADDRESSED:
             _, address_family, length = _PREFIX_HEADER.unpack_from(value, offset)
@@ -88,6 +110,8 @@ def encode_element(element: FecElement) -> bytes:
             return _encode_prefix(_ES_HOST if host else _ES_PREFIX, prefix)
         case Wildcard():
             return bytes([_WILDCARD])
+        case TypedWildcard(kind, detail):
+            return bytes([_TYPED_WILDCARD, kind, len(detail)]) + detail
         case OpaqueFec():
             return element.octets
         case _:

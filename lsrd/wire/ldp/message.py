@@ -17,6 +17,7 @@ T = TypeVar("T", bound=Tlv)
 
 _PDU_HEADER = struct.Struct("!HHIH")
 _MESSAGE_HEADER = struct.Struct("!HHI")
+PDU_OVERHEAD = _PDU_HEADER.size
 _UNCOUNTED = 4  # Neither kind of length field counts itself or the field before it.
 _SHORTEST_PDU = 14
 
@@ -27,6 +28,13 @@ class LdpId(NamedTuple):
 
     def __str__(self) -> str:
         return f"{format_address(self.lsr_id)}:{self.label_space}"
+
+
+class Handshake(NamedTuple):
+    """What the SYN of a connection that came in showed."""
+
+    ttl: int = 255
+    signed: bool = False
 
 
 class Message(Struct, frozen=True):
@@ -81,17 +89,22 @@ class Pdu(Struct, frozen=True):
     body: bytes
 
     def frames(self) -> Iterator[Frame]:
-        body, offset = self.body, 0
-        while offset < len(body):
-            start = offset + _MESSAGE_HEADER.size
-            if start > len(body):
-                raise LdpError(StatusCode.BAD_MESSAGE_LENGTH, "a message header is cut short")
-            head, length, message_id = _MESSAGE_HEADER.unpack_from(body, offset)
-            offset += _UNCOUNTED + length
-            if not start <= offset <= len(body):
-                detail = f"message {head:#06x} claims {length} octets"
-                raise LdpError(StatusCode.BAD_MESSAGE_LENGTH, detail)
-            yield Frame(head, message_id, body[start:offset])
+        offset = 0
+        while offset < len(self.body):
+            frame, offset = self.frame_at(offset)
+            yield frame
+
+    def frame_at(self, offset: int) -> tuple[Frame, int]:
+        """With the offset of the next."""
+        body, start = self.body, offset + _MESSAGE_HEADER.size
+        if start > len(body):
+            raise LdpError(StatusCode.BAD_MESSAGE_LENGTH, "a message header is cut short")
+        head, length, message_id = _MESSAGE_HEADER.unpack_from(body, offset)
+        offset += _UNCOUNTED + length
+        if not start <= offset <= len(body):
+            detail = f"message {head:#06x} claims {length} octets"
+            raise LdpError(StatusCode.BAD_MESSAGE_LENGTH, detail)
+        return Frame(head, message_id, body[start:offset]), offset
 
     def encode(self) -> bytes:
         length = _PDU_HEADER.size - _UNCOUNTED + len(self.body)

@@ -7,7 +7,14 @@ from typing import ClassVar, Self, TypeVar
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from lsrd.wire.address import FAMILY_OCTETS, Address, pack_address, unpack_address
+from lsrd.wire.address import (
+    FAMILY_OCTETS,
+    IPV4_FAMILY,
+    IPV6_FAMILY,
+    Address,
+    pack_address,
+    unpack_address,
+)
 from lsrd.wire.diffserv import Diffserv, DiffservError, Fault, decode_e_lsp, decode_l_lsp
 from lsrd.wire.ldp.codes import F_BIT, U_BIT, LdpError, StatusCode
 from lsrd.wire.ldp.fec import FecElement, decode_elements, encode_element
@@ -182,12 +189,24 @@ class ReturnedTlvs(_Octets, frozen=True):
 
 @_tlv(0x0400, "HH")
 class HelloParameters(Tlv, frozen=True):
+    TARGETED: ClassVar[int] = 0x8000
+    REQUEST: ClassVar[int] = 0x4000
+    GTSM: ClassVar[int] = 0x2000
+
     hold_time: int
     flags: int = 0
 
     @property
     def targeted(self) -> bool:
-        return bool(self.flags & 0x8000)
+        return bool(self.flags & self.TARGETED)
+
+    @property
+    def requests_targeted(self) -> bool:
+        return bool(self.flags & self.REQUEST)
+
+    @property
+    def gtsm(self) -> bool:
+        return bool(self.flags & self.GTSM) and not self.targeted
 
 
 @_tlv(0x0401, "I")
@@ -207,6 +226,9 @@ class Ipv6TransportAddress(Tlv, frozen=True):
 
 @_tlv(0x0500, "HHBBHIH")
 class SessionParameters(Tlv, frozen=True):
+    ON_DEMAND: ClassVar[int] = 0x80
+    LOOP_DETECTION: ClassVar[int] = 0x40
+
     version: int
     keepalive_time: int
     flags: int
@@ -214,6 +236,17 @@ class SessionParameters(Tlv, frozen=True):
     max_pdu_length: int
     receiver_lsr_id: Address
     receiver_label_space: int
+
+
+@_tlv(U_BIT | 0x0503, "H2xII")
+class FtSession(Tlv, frozen=True):
+    """RFC 3478, section 2."""
+
+    LEARN: ClassVar[int] = 0x0001
+
+    flags: int
+    reconnect_ms: int
+    recovery_ms: int
 
 
 @_tlv(U_BIT | 0x0506, "B")
@@ -226,6 +259,27 @@ class DynamicAnnouncement(Tlv, frozen=True):
 @_tlv(0x0600, "I")
 class RequestId(Tlv, frozen=True):
     message_id: int
+
+
+@_tlv(U_BIT | 0x0701, "I")
+class DualStack(Tlv, frozen=True):
+    """RFC 7552, 6.1.1."""
+
+    word: int
+
+    @classmethod
+    def of(cls, family: int) -> Self:
+        return cls((6 if family == IPV6_FAMILY else 4) << 28)
+
+    @property
+    def family(self) -> int:
+        """Early Cisco routers put it in the last four bits, and not the first."""
+        return {4: IPV4_FAMILY, 6: IPV6_FAMILY}.get(self.word >> 28 or self.word & 0xF, 0)
+
+
+@_tlv(U_BIT | 0x0971)
+class QueueRequest(Tlv, frozen=True):
+    """RFC 7032: keep this Label Request until there is a route."""
 
 
 @_tlv(0x0901)
