@@ -3,6 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+# As pip does for an installed package. Else each daemon would compile itself as it starts.
+COMPILE := $(BIN)/python -m compileall -q lsrd plugins
 BUILT_FROM := pyproject.toml hatch_build.py lsrd/forwarding/switch.c
 
 # Install whichever of the named Debian packages are missing, saying so first.
@@ -25,6 +27,7 @@ demo: lab-packages $(VENV)/installed
 
 # The tests need root, for FRR and for namespaces. They write nothing that root would then own.
 test: test-packages $(VENV)/installed-dev
+	@$(COMPILE)
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 HYPOTHESIS_STORAGE_DIRECTORY=/dev/null \
 		LSRD_CAPTURES="$(LSRD_CAPTURES)" $(BIN)/pytest -q -p no:cacheprovider $(ARGS)
 
@@ -38,6 +41,7 @@ bench: bench-ldp bench-hub bench-scale bench-rate bench-cut
 
 bench-%: lab-packages $(VENV)/installed-bench
 	$(call need,frr libbpf1)
+	@$(COMPILE)
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/$*.py $(ARGS)
 
 clean:

@@ -1,5 +1,5 @@
 """`python -m lsrd`."""
 
-from lsrd.cli.main import main
+from lsrd.cli.entry import main
 
 main()

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from lsrd.cli import modem
-from lsrd.cli.common import BAD_INPUT, FAILED, JsonOption, fail
+from lsrd.cli.entry import BAD_INPUT, FAILED, fail, run_daemon
+from lsrd.cli.modem import JsonOption
 from lsrd.daemon import client
 from lsrd.daemon.config import DEFAULT_SOCKET, ConfigError
 from lsrd.daemon.logs import printable
@@ -54,15 +55,7 @@ def _options(
 @app.command()
 def run(config: ConfigOption) -> None:
     """Run the router in the foreground, logging to standard error."""
-    from lsrd.daemon import daemon
-    from lsrd.linux.errors import HostError
-
-    try:
-        daemon.run(config)
-    except ConfigError as error:
-        fail(error, BAD_INPUT)
-    except HostError as error:
-        fail(error, FAILED)
+    run_daemon(config)
 
 
 @app.command()
@@ -144,7 +137,3 @@ def demo(
         run_demo(stay, frr)
     except (LabError, client.ControlError) as error:
         fail(error, FAILED)
-
-
-def main() -> None:
-    app(prog_name="lsrd")

@@ -1,9 +1,7 @@
 """The process: start, reload and stop."""
 
 import asyncio
-import gc
 import logging
-import resource
 import signal
 import time
 from contextlib import suppress
@@ -24,6 +22,7 @@ from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
 from lsrd.daemon.router import Router
+from lsrd.daemon.runtime import tune_runtime
 from lsrd.daemon.state import StateFile
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
@@ -41,11 +40,7 @@ def run(path: Path) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
     config = load_config(path)
     start_logging()
-    # A full collection stops the loop for as long as it takes to visit every object.
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 1000)
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    tune_runtime()
 
     async def main() -> None:
         await Daemon(path, config).run()

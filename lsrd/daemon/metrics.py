@@ -4,27 +4,14 @@ Labels come from the configuration, from addresses and from fixed sets. The one 
 an LSP's name, is made printable first.
 """
 
-import asyncio
-import itertools
 from collections import Counter
-from collections.abc import AsyncIterator, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import TypeVar
 
-from prometheus_client import generate_latest
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
 from prometheus_client.process_collector import ProcessCollector
 
-from lsrd.core.agenda import SLICE
-from lsrd.core.histogram import BOUNDS, Histogram
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.logs import printable
 from lsrd.daemon.router import RUNNING, Router
+from lsrd.daemon.snapshot import Snapshot, in_slices
 from lsrd.daemon.tables.ldp import es_blocks
 from lsrd.daemon.tables.rsvp import lsp_state
 from lsrd.daemon.tables.sisap import qids
@@ -33,9 +20,6 @@ from lsrd.ldp.economy.states import Cause
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.sisap.queue import Holds
 from lsrd.wire.address import format_address
-
-T = TypeVar("T")
-Key = TypeVar("Key", bound=tuple[str, ...])
 
 _QID_LABELS = ("qid", "interface", "role", "destination")
 _LSP_LABELS = ("qid", "name", "from", "to", "tunnel_id", "lsp_id")
@@ -52,35 +36,6 @@ _QID_COLUMNS = {
 }
 
 
-@dataclass
-class _Snapshot:
-    families: list[Metric] = field(default_factory=list)
-
-    def collect(self) -> Iterable[Metric]:
-        return self.families
-
-    def family(
-        self, name: str, text: str, labels: Iterable[str]
-    ) -> CounterMetricFamily | GaugeMetricFamily:
-        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-        self.families.append(family := kind(name, text, labels=list(labels)))
-        return family
-
-    def add(self, name: str, text: str, labels: str, values: Mapping[Key, float]) -> None:
-        family = self.family(name, text, labels.split())
-        for key, value in values.items():
-            family.add_metric(key, value)
-
-    def add_histograms(
-        self, name: str, text: str, labels: str, values: Mapping[Key, Histogram]
-    ) -> None:
-        self.families.append(family := HistogramMetricFamily(name, text, labels=labels.split()))
-        for key, histogram in values.items():
-            totals = itertools.accumulate(histogram.counts)
-            buckets = list(zip([*map(str, BOUNDS), "+Inf"], totals, strict=True))
-            family.add_metric(key, buckets, histogram.total)
-
-
 class Metrics:
     def __init__(self, router: Router, driver: Driver, kernel: KernelWatcher) -> None:
         self._router = router
@@ -90,27 +45,27 @@ class Metrics:
         self.reloads: Counter[tuple[str]] = Counter({("success",): 0, ("failure",): 0})
 
     async def render(self) -> bytes:
-        """Large tables are read in slices, and written out in a thread."""
-        snapshot = _Snapshot()
+        """Large tables are read and written in slices: a thread would fight for the GIL."""
+        snapshot = Snapshot()
         await self._qids(snapshot)
         self._sisap(snapshot)
-        self._ldp(snapshot)
+        await self._ldp(snapshot)
         await self._rsvp(snapshot)
         await self._economy(snapshot)
         self._forwarding(snapshot)
         self._daemon(snapshot)
         snapshot.families += self._process.collect()
-        return await asyncio.to_thread(generate_latest, snapshot)
+        return await snapshot.write()
 
-    async def _qids(self, out: _Snapshot) -> None:
+    async def _qids(self, out: Snapshot) -> None:
         families = {key: out.family(*about, _QID_LABELS) for key, about in _QID_COLUMNS.items()}
-        async for row in _in_slices(qids(self._router)):
+        async for row in in_slices(qids(self._router)):
             labels = [str(row[label]) for label in _QID_LABELS]
             for key, family in families.items():
                 if isinstance(value := row[key], int | float):
                     family.add_metric(labels, value)
 
-    def _sisap(self, out: _Snapshot) -> None:
+    def _sisap(self, out: Snapshot) -> None:
         qids = self._router.qids
         ports = {(name,): port for name, port in qids.ports.items()}
         out.add(
@@ -176,9 +131,12 @@ class Metrics:
             qids.indications,
         )
 
-    def _ldp(self, out: _Snapshot) -> None:
+    async def _ldp(self, out: Snapshot) -> None:
         ldp = self._router.ldp
-        peers = {(format_address(lsr_id),): n.peer for lsr_id, n in ldp.neighbors.items()}
+        peers = {
+            (format_address(n.id.lsr_id),): n.peer
+            async for n in in_slices(list(ldp.neighbors.values()))
+        }
         out.add(
             "lsrd_ldp_neighbor_up",
             "Whether the session with a discovered neighbour is operational.",
@@ -198,16 +156,16 @@ class Metrics:
         local = len(ldp.distribution.advertiser.local)
         out.add("lsrd_ldp_local_bindings", "FECs that have a local label.", "", {(): local})
 
-    async def _rsvp(self, out: _Snapshot) -> None:
+    async def _rsvp(self, out: Snapshot) -> None:
         rsvp = self._router.rsvp
         counts = Counter(dict.fromkeys(_LSP_STATES, 0))
         up = out.family("lsrd_rsvp_tunnel_up", "Whether a configured tunnel is up.", ["name"])
-        async for name, tunnel in _in_slices(list(rsvp.tunnels.items())):
+        async for name, tunnel in in_slices(list(rsvp.tunnels.items())):
             state = lsp_state(tunnel.lsp)
             up.add_metric([name], state == "up")
             counts["head", state] += 1
         joins = out.family("lsrd_qid_lsp_info", "An RSVP-TE LSP uses this QID.", _LSP_LABELS)
-        async for lsp in _in_slices(list(rsvp.lsps.table.values())):
+        async for lsp in in_slices(list(rsvp.lsps.table.values())):
             for qid in nhlfe.qids if (nhlfe := lsp.nhlfe()) else ():
                 ends = map(format_address, (lsp.sender.head, lsp.session.tail))
                 numbers = (lsp.session.tunnel_id, lsp.sender.lsp_id)
@@ -216,12 +174,12 @@ class Metrics:
                 counts[lsp.role, lsp_state(lsp)] += 1
         out.add("lsrd_rsvp_lsps", "RSVP-TE LSPs.", "role state", counts)
 
-    async def _economy(self, out: _Snapshot) -> None:
+    async def _economy(self, out: Snapshot) -> None:
         router = self._router
         economy = router.ldp.distribution.economy
         counts = Counter({("unblocked", ""): 0} | {("blocked", c.value): 0 for c in Cause})
         oldest = now = router.context.now
-        async for lsp, entry in _in_slices(es_blocks(router)):
+        async for lsp, entry in in_slices(es_blocks(router)):
             since, cause = (entry.since, entry.cause) if entry else (lsp.since, lsp.cause)
             counts["blocked" if cause else "unblocked", cause or ""] += 1
             oldest = oldest if since is None else min(oldest, since)
@@ -245,7 +203,7 @@ class Metrics:
             {(): economy.machines.timeouts},
         )
 
-    def _forwarding(self, out: _Snapshot) -> None:
+    def _forwarding(self, out: Snapshot) -> None:
         router = self._router
         outcomes = router.installed.count_outcomes() if router.installed else Counter()
         out.add("lsrd_forwarding_engine", "The engine in use.", "engine", {(router.engine,): 1})
@@ -268,7 +226,7 @@ class Metrics:
             {(): outcomes[Outcome.FALLBACK]},
         )
 
-    def _daemon(self, out: _Snapshot) -> None:
+    def _daemon(self, out: Snapshot) -> None:
         router, driver = self._router, self._driver
         context, fib = router.context, router.fib
         out.add(
@@ -320,10 +278,3 @@ _LSP_STATES = [
     ("transit", "pending"),
     ("tail", "up"),
 ]
-
-
-async def _in_slices(items: Iterable[T]) -> AsyncIterator[T]:
-    for number, item in enumerate(items, 1):
-        yield item
-        if number % SLICE == 0:
-            await asyncio.sleep(0)

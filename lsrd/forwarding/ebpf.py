@@ -48,6 +48,7 @@ _PLUMBING = struct.Struct("=II8sII")
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
 _RULE_FIXED_BITS = 64
+_NO_LABELS = (0,) * DEEPEST_PUSH
 _NO_COUNT = bytes(_COUNT.size)
 
 
@@ -105,9 +106,9 @@ class Ebpf(Accelerator):
     def set_terminal(self, interface: int, mac: bytes, known: bool) -> None:
         self.set_label((interface, mac, _ANY_LABEL), TO_KERNEL if known else None)
 
-    def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool) -> None:
+    def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool, new: bool) -> None:
         length = prefix_length(prefix)
-        self._set(*self._locate(prefix), length, _pack(action, length, has_rules))
+        self._set(*self._locate(prefix), length, _pack(action, length, has_rules), new)
 
     def remove_prefix(self, prefix: Prefix) -> None:
         self._set(*self._locate(prefix), 0, None)
@@ -156,7 +157,9 @@ class Ebpf(Accelerator):
         values = {kind: self._outcomes.get(_INDEX.pack(n)) for n, kind in enumerate(Outcome)}
         return Counter({kind: sum(memoryview(v).cast("Q")) for kind, v in values.items() if v})
 
-    def _set(self, table: Map, key: bytes, length: int, action: bytes | None) -> None:
+    def _set(
+        self, table: Map, key: bytes, length: int, action: bytes | None, new: bool = False
+    ) -> None:
         """What does not fit is left out until there is room, and Python switches meanwhile."""
         was_incomplete = bool(self._left_out)
         self._left_out.pop((table, key), None)
@@ -165,7 +168,7 @@ class Ebpf(Accelerator):
             if waiting := next((left for left in self._left_out if left[0] is table), None):
                 self._put(*waiting, _NO_COUNT + self._left_out.pop(waiting)[_COUNT.size :])
         else:
-            self._put(table, key, _counted(table, key, length) + action)
+            self._put(table, key, (_NO_COUNT if new else _counted(table, key, length)) + action)
         if was_incomplete != bool(self._left_out):
             self.connect(*self._hairpin)
 
@@ -189,9 +192,24 @@ class Ebpf(Accelerator):
 
 def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
     labels, adjacency, fallback, qid, treatment, group, paths = action or TO_KERNEL
-    padded = (*labels, *(0,) * (DEEPEST_PUSH - len(labels)))
-    flags = (len(labels), length, action is not None, has_rules)
-    return _ACTION.pack(*padded, qid, treatment, adjacency, fallback, *flags, group, paths)
+    a, b, c, d = (labels + _NO_LABELS)[:DEEPEST_PUSH]
+    depth, acts = len(labels), action is not None
+    return _ACTION.pack(
+        a,
+        b,
+        c,
+        d,
+        qid,
+        treatment,
+        adjacency,
+        fallback,
+        depth,
+        length,
+        acts,
+        has_rules,
+        group,
+        paths,
+    )
 
 
 def _counted(table: Map, key: bytes, length: int) -> bytes:

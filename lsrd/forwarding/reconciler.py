@@ -4,6 +4,7 @@ That is done at the end of each event, before its messages leave: a label works 
 neighbour hears of it.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -13,7 +14,7 @@ from lsrd.core.context import Context
 from lsrd.forwarding.model import Framing
 from lsrd.forwarding.tables import PLAIN, Diversion, Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Fallback, Fib, Nhlfe, Watcher
+from lsrd.mpls.fib import Fallback, Fib, Watcher
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import FAMILY_OCTETS, Prefix, prefix_family, prefix_length
@@ -68,8 +69,11 @@ class Reconciler(Watcher):
         self._labels[terminal, label] = None
         self._schedule()
 
-    def pops_added(self, entries: dict[int, Nhlfe]) -> None:
-        self._tables.add_pops(entries)
+    def pops_added(self, labels: Sequence[int]) -> None:
+        if self._labels:  # Some may be the same ones, on their way out.
+            self._labels.update(dict.fromkeys((None, label) for label in labels))
+        else:
+            self._tables.add_pops(labels)
 
     def prefix_changed(self, prefix: Prefix) -> None:
         self._prefixes[prefix] = None
@@ -89,6 +93,7 @@ class Reconciler(Watcher):
         """Frames carry an interface's address, and routes its MTU and IP address."""
         old, new = self._interfaces, self._tables.rib.interfaces
         self._interfaces = new
+        self._tables.interfaces_changed()
         changed = {n for n in old.keys() | new.keys() if _traits(old.get(n)) != _traits(new.get(n))}
         hops = self._tables.hops
         changed |= {index for index, _ in framings.items() ^ hops.framings.items()}

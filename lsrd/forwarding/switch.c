@@ -328,15 +328,15 @@ INLINE int route(struct __sk_buff *skb, enum outcome outcome)
 }
 
 /* Pass a labelled frame up to switch.py, with its interface where its destination was. */
-INLINE int pass_up(struct __sk_buff *skb)
+INLINE int pass_up(struct __sk_buff *skb, u32 interface)
 {
 	struct plumbing *hairpin = item(&plumbing, 0);
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!hairpin || !ethernet)
 		return finish(SEND_FAILED, TC_DROP);
 	ethernet->destination[0] = 0;
-	ethernet->destination[1] = be16(skb->ifindex >> 16);
-	ethernet->destination[2] = be16(skb->ifindex);
+	ethernet->destination[1] = be16(interface >> 16);
+	ethernet->destination[2] = be16(interface);
 	return redirect(hairpin->far, AS_INGRESS);
 }
 
@@ -378,10 +378,10 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 {
 	if (skb->pkt_type != PACKET_HOST || skb->vlan_present)
 		return TC_CONTINUE;
-	u32 octets = skb->len - sizeof(struct ethernet), removed = 1;
+	u32 octets = skb->len - sizeof(struct ethernet), removed = 1, interface = skb->ifindex;
 	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
 	if (!ethernet)
-		return pass_up(skb);
+		return pass_up(skb, interface);
 	u32 *stack = (u32 *)(ethernet + 1), top = be32(stack[0]), ttl = top & TTL_MASK;
 	if (is_null(top >> LABEL_SHIFT) && !(top & BOTTOM)) {
 		top = be32(*++stack);
@@ -392,25 +392,25 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	u16 type = carries_ip && is_ipv6(stack + 1) ? ETH_IPV6 : ETH_IPV4;
 
 	struct entry *entry = 0, *path = 0;
-	struct label_key own = {ANY_LABEL, skb->ifindex}, platform = {label};
+	struct label_key own = {ANY_LABEL, interface}, platform = {label};
 	if (satellite) {
 		__builtin_memcpy(own.source, ethernet->source, sizeof ethernet->source);
 		if (!lookup(&labels, &own))
-			return is_incomplete() ? pass_up(skb) : finish(UNKNOWN_SOURCE, TC_DROP);
+			return is_incomplete() ? pass_up(skb, interface) : finish(UNKNOWN_SOURCE, TC_DROP);
 		own.label = label;
 		entry = lookup(&labels, &own);
 		if (!entry && is_incomplete())
-			return pass_up(skb);
+			return pass_up(skb, interface);
 	}
 	if (label <= IPV6_NULL && !bottom)
-		return pass_up(skb);
+		return pass_up(skb, interface);
 	struct way way = {};
 	if (!is_null(label)) {
 		entry = entry ? entry : lookup(&labels, &platform);
 		if (!entry)
-			return is_incomplete() ? pass_up(skb) : finish(UNKNOWN_LABEL, TC_DROP);
+			return is_incomplete() ? pass_up(skb, interface) : finish(UNKNOWN_LABEL, TC_DROP);
 		if (entry->paths && is_incomplete())
-			return pass_up(skb);
+			return pass_up(skb, interface);
 		path = bottom ? path_of(entry, skb, sizeof *ethernet + 4 * removed) : entry;
 		way = way_of(path);
 	}
@@ -422,9 +422,9 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	int to_ip = bottom && !way.depth;
 	removed -= way.depth;
 	if (way.depth > 1 || (to_ip && !carries_ip))
-		return pass_up(skb);
+		return pass_up(skb, interface);
 	if (way.adjacency && (ttl-- <= 1 || octets - 4 * removed > way.adjacency->mtu))
-		return pass_up(skb);
+		return pass_up(skb, interface);
 
 	if (removed && remove_labels(skb, removed, type))
 		return finish(SEND_FAILED, TC_DROP);

@@ -81,7 +81,7 @@ class Switch:
         if label in (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL):
             return self._pop_to_kernel(rest, ttl, Outcome.POP)
         key: LabelKey = (interface, source, label)
-        if not (satellite and key in tables.ilm):
+        if not (satellite and tables.ilm.get(key)):
             key = label
         if (nhlfe := tables.ilm.get(key)) is None:
             return Outcome.UNKNOWN_LABEL

@@ -1,6 +1,7 @@
 """The FIB as it is installed: keyed the way packets arrive, and mirrored to the accelerator."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -16,7 +17,7 @@ from lsrd.forwarding.model import (
     LabelKey,
     Outcome,
 )
-from lsrd.mpls.fib import Fib, Nhlfe, Selector
+from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire import udp
 from lsrd.wire.address import Address, Prefix, prefix_family, prefix_length
@@ -67,10 +68,11 @@ class Tables:
         self._fib = fib
         self._terminals: dict[NextHop, _Terminal] = {}
         self._length_counts: Counter[int] = Counter()
+        self._last_diversion: tuple[object, Diversion | None] | None = None
         self.rib = rib
         self.accelerator = accelerator
         self.hops = Hops(rib, resolver, accelerator)
-        self.ilm: dict[LabelKey, Nhlfe] = {}
+        self.ilm: Ilm[LabelKey] = Ilm()
         self.ftn: dict[Prefix, Nhlfe | Choice] = {}
         self.lengths: list[int] = []
         """Of the prefixes in `ftn`, longest first."""
@@ -94,13 +96,10 @@ class Tables:
             labels = self._terminals[terminal].labels
             (labels.add if nhlfe else labels.discard)(label)
 
-    def add_pops(self, entries: dict[int, Nhlfe]) -> None:
-        if self.ilm.keys().isdisjoint(entries):
-            self.ilm.update(entries.items())
-            self.accelerator.add_pops(entries)
-        else:
-            for label in entries:
-                self.sync_label(None, label)
+    def add_pops(self, labels: Sequence[int]) -> None:
+        """No entry of theirs may be waiting to be removed."""
+        self.ilm.add_pops(labels)
+        self.accelerator.add_pops(labels)
 
     def sync_terminal(self, terminal: NextHop) -> None:
         """Its labels are keyed by its link address, so they come, go and move with that."""
@@ -147,10 +146,8 @@ class Tables:
         if nhlfe == old:
             return
         self.accelerator.set_label(key, self.hops.hold(nhlfe) if nhlfe else None)
-        if nhlfe:
-            self.ilm[key] = nhlfe
-        else:
-            del self.ilm[key]
+        self.ilm.set(key, nhlfe)
+        if nhlfe is None:
             self.label_counts.pop(key, None)
         if old:
             self.hops.release(old)
@@ -159,7 +156,7 @@ class Tables:
         """A terminal that has changed its IP address is known under both for a while."""
         assert not isinstance(key, int)
         aliases = filter(None, map(self._fib.terminals.get, self.sources.get(key[:2], ())))
-        return next((alias.ilm[key[2]] for alias in aliases if key[2] in alias.ilm), None)
+        return next(filter(None, (alias.ilm.get(key[2]) for alias in aliases)), None)
 
     def _set_source(self, terminal: NextHop, mac: bytes, known: bool) -> None:
         source = terminal.interface, mac
@@ -203,7 +200,10 @@ class Tables:
             self.ftn[prefix] = entry
             action = self.hops.hold(new.default) if new.default else None
             self.accelerator.set_prefix(
-                prefix, action or (TO_KERNEL if new.routed else None), bool(new.rules)
+                prefix,
+                action or (TO_KERNEL if new.routed else None),
+                bool(new.rules),
+                before is None,
             )
         for selector in old.rules.keys() - new.rules.keys():
             self.accelerator.set_rule((prefix, selector), None)
@@ -217,7 +217,21 @@ class Tables:
 
     def diversion(self, prefix: Prefix) -> Diversion | None:
         """Packets keep the source address and the tuning that the main table would give them."""
-        nhlfes = as_choice(self.ftn.get(prefix)).nhlfes
+        entry = self.ftn.get(prefix)
+        if not isinstance(entry, Nhlfe) or entry.fallback or entry.others:
+            return self._divert(prefix, as_choice(entry).nhlfes)
+        if not (routes := self.rib.routes.get(prefix)) or prefix in self.rib.attached:
+            return self._divert(prefix, [entry])
+        # A table's FECs come in long runs that differ in nothing that matters here.
+        traits = (routes, entry.egress, len(entry.labels), prefix_family(prefix))
+        if self._last_diversion is None or self._last_diversion[0] != traits:
+            self._last_diversion = traits, self._divert(prefix, [entry])
+        return self._last_diversion[1]
+
+    def interfaces_changed(self) -> None:
+        self._last_diversion = None
+
+    def _divert(self, prefix: Prefix, nhlfes: list[Nhlfe]) -> Diversion | None:
         if not nhlfes:
             return None
         rooms = [self._room(path) for nhlfe in nhlfes for path in nhlfe.paths]

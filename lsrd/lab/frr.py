@@ -42,8 +42,10 @@ def why_no_frr() -> str | None:
 
 
 class Frr:
-    def __init__(self, node: Node, interfaces: Sequence[str], extra: str = "") -> None:
-        """`extra` is more configuration for LDP's IPv4 address family."""
+    def __init__(
+        self, node: Node, interfaces: Sequence[str], extra: str = "", top: str = "", after: str = ""
+    ) -> None:
+        """More configuration goes in LDP's IPv4 address family, at its top level, or after it."""
         self.node = node
         self.folder = node.folder / "frr"
         self.log = node.folder / "frr.log"
@@ -53,10 +55,13 @@ class Frr:
         lines = [
             "mpls ldp",
             f" router-id {node.router_id}",
+            f" {top}",
             " address-family ipv4",
             f"  discovery transport-address {node.router_id}",
             extra,
             *(f"  interface {name}" for name in interfaces),
+            " exit-address-family",
+            after,
         ]
         for name, text in (("zebra.conf", ""), ("ldpd.conf", "\n".join(lines) + "\n")):
             (self.folder / name).write_text(text)
@@ -83,6 +88,9 @@ class Frr:
 
     def vtysh(self, command: str) -> str:
         return self.node.run("vtysh", "--vty_socket", self.folder, "-d", "ldpd", "-c", command)
+
+    def configure(self, *commands: str) -> None:
+        self.vtysh("\n".join(["configure terminal", *commands]))
 
     def show(self, what: str) -> Any:
         return json.loads(self.vtysh(f"show mpls ldp {what} json"))

@@ -7,10 +7,12 @@ on-demand peer hears only of the FECs that it holds or has asked for, and costs 
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from itertools import compress, filterfalse
 
 from lsrd.core.agenda import BULK_SLICE, SLICE, Job
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
+from lsrd.ldp.holdings import Holdings
 from lsrd.ldp.peer import Peer, Request
 from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.wire.address import Prefix, prefix_family
@@ -43,14 +45,16 @@ class Advertiser:
         peer.session.on_writable = lambda: self._wake(peer)
         if not peer.session.on_demand:
             self._flooded[peer] = None
-            self.offer_all(peer, dict.fromkeys(peer.policy.families))
+            peer.holdings, peer.ends_due = Holdings(self.local), dict.fromkeys(peer.policy.families)
+            self._promise(peer)
+            self._wake(peer)
 
     def remove_peer(self, peer: Peer) -> None:
         del self.peers[peer]
         self._flooded.pop(peer, None)
-        for fec in (*peer.requests, *(peer.advertised if peer.session.on_demand else ())):
+        for fec in (*peer.requests, *dict(peer.holdings.items() if peer.session.on_demand else ())):
             self._lose_interest(peer, fec)
-        peer.backlog, peer.advertised, peer.requests = {}, {}, {}
+        peer.holdings, peer.requests = Holdings({}), {}
         self._context.for_each(peer.owed, self._repay)
 
     def settled(self) -> None:
@@ -68,6 +72,8 @@ class Advertiser:
             return
         if not same_class:
             self._economy ^= {fec}
+        for peer in self._flooded if label != old else ():
+            peer.holdings.postpone(fec)
         if label is None:
             del self.local[fec]
         else:
@@ -80,7 +86,7 @@ class Advertiser:
         if old is not None and old != label and old >= FIRST_LABEL:
             self._retire(fec, old, audience)
         for peer in audience:
-            if label == old and fec not in peer.advertised and fec not in peer.looped:
+            if label == old and peer.holdings.get(fec) is None and fec not in peer.looped:
                 continue  # What it released stays so (A.1.4).
             if label != old or same_class or peer.session.economy or extras:
                 self.offer(peer, fec)
@@ -91,33 +97,44 @@ class Advertiser:
         """`bind`, for many plain FECs that had no binding, and that nobody has asked for."""
         self.local.update(zip(fecs, labels, strict=True))
         for peer in self._flooded:
-            peer.backlog.update(dict.fromkeys(fecs))
+            peer.holdings.postpone_new(fecs)
             self._wake(peer)
 
     def offer(self, peer: Peer, fec: Prefix) -> None:
-        if fec in self.local or fec in peer.advertised or fec in peer.requests:
-            peer.backlog[fec] = None
+        if fec in self.local or peer.holdings.get(fec) is not None or fec in peer.requests:
+            peer.holdings.postpone(fec)
             self._wake(peer)
         else:
-            peer.backlog.pop(fec, None)
+            peer.holdings.backlog.pop(fec, None)
 
-    def offer_all(self, peer: Peer, ends: dict[int, int | None]) -> None:
-        """All bindings of these families, each followed by End-of-LIB for the Request given."""
-        fecs: Iterable[Prefix] = self.local
-        if not ends.keys() >= self.families:
-            fecs = [fec for fec in fecs if prefix_family(fec) in ends]
-        peer.backlog = dict.fromkeys(fecs) | peer.backlog if peer.backlog else dict.fromkeys(fecs)
-        peer.ends_due |= ends
-        self._wake(peer)
+    def offer_all(self, peer: Peer, families: Collection[int], request_id: int) -> None:
+        """Answer a Request for a typed wildcard."""
+
+        def postpone_all(fecs: list[Prefix]) -> Job:
+            for number, fec in enumerate(fecs, 1):
+                if prefix_family(fec) in fresh:
+                    peer.holdings.postpone(fec)
+                if number % BULK_SLICE == 0:
+                    yield
+            peer.answering -= 1
+            self._wake(peer)
+
+        fresh = [family for family in families if not peer.ends_due.get(family)]
+        peer.ends_due |= dict.fromkeys(families, request_id)
+        if fresh:  # Else an answer is on its way already.
+            peer.answering += 1
+            self._context.spawn(postpone_all(list(self.local)))
 
     def refilter(self, peer: Peer) -> None:
         """What it may have has changed."""
 
         def check(fec: Prefix) -> None:
-            if peer in self.peers and (fec in peer.advertised) != peer.may_have(fec):
+            if peer in self.peers and (peer.holdings.get(fec) is not None) != peer.may_have(fec):
                 self.offer(peer, fec)
 
-        fecs = (*peer.advertised, *peer.requests) if peer.session.on_demand else self.local
+        fecs = (
+            (*dict(peer.holdings.items()), *peer.requests) if peer.session.on_demand else self.local
+        )
         self._context.for_each(fecs, check)
 
     def requested(self, peer: Peer, fec: Prefix, request: Request) -> None:
@@ -152,8 +169,9 @@ class Advertiser:
                 outstanding.remove(held)
             if not outstanding:
                 del peer.withdrawn[fec]
-        elif fec in peer.advertised and label in (None, peer.advertised[fec]):
-            freed = [peer.advertised.pop(fec)]
+        elif (sent := peer.holdings.get(fec)) is not None and label in (None, sent):
+            freed = [sent]
+            peer.holdings.set(fec, None)
             peer.economy_sent.discard(fec)
             self._review_interest(peer, fec)
         else:
@@ -174,12 +192,26 @@ class Advertiser:
                 h for h in labels if label in (None, h) and prefix_family(fec) in families
             ]:
                 self.released(peer, fec, held)
-        for fec in [fec for fec, held in peer.advertised.items() if label in (None, held)]:
-            if prefix_family(fec) in families:
+        for fec, held in peer.holdings.items():
+            if label in (None, held) and prefix_family(fec) in families:
                 self.released(peer, fec, label)
 
+    def _promise(self, peer: Peer) -> None:
+        unusual = (
+            self._extras.keys() | self._economy if self._is_unfiltered(peer) else self.local.keys()
+        )
+        fecs, labels = list(self.local), list(self.local.values())
+        if unusual:
+            peer.holdings.postpone_new(unusual)
+            usual = [fec not in unusual for fec in fecs]
+            fecs, labels = list(compress(fecs, usual)), list(compress(labels, usual))
+        peer.holdings.promised = fecs, labels
+
+    def _is_unfiltered(self, peer: Peer) -> bool:
+        return peer.policy.advertise is None and peer.policy.families >= self.families
+
     def _review_interest(self, peer: Peer, fec: Prefix) -> None:
-        if fec in peer.requests or (peer.session.on_demand and fec in peer.advertised):
+        if fec in peer.requests or (peer.session.on_demand and peer.holdings.get(fec) is not None):
             self.interested.setdefault(fec, {})[peer] = None
         else:
             self._lose_interest(peer, fec)
@@ -191,7 +223,7 @@ class Advertiser:
                 del self.interested[fec]
 
     def _retire(self, fec: Prefix, label: int, audience: Iterable[Peer]) -> None:
-        holders = [peer for peer in audience if peer.advertised.get(fec) == label]
+        holders = [peer for peer in audience if peer.holdings.get(fec) == label]
         for peer in holders:
             peer.owed.add(label)
         if holders:
@@ -213,50 +245,47 @@ class Advertiser:
     def _work_off(self, peer: Peer) -> Job:
         size = SLICE
         try:
-            while peer.backlog and peer.session.writable:
-                take = peer.backlog.popitem
-                fecs = [take()[0] for _ in range(min(size, len(peer.backlog)))]
-                others = self._send_plain(peer, fecs)
-                peer.backlog.update(dict.fromkeys(others[SLICE:]))
-                for fec in others[:SLICE]:
-                    self._send(peer, fec)
+            fecs, labels = peer.holdings.promised
+            while fecs and peer.session.writable and peer in self.peers:
+                peer.session.send_mappings(fecs[-BULK_SLICE:], labels[-BULK_SLICE:])
+                del fecs[-BULK_SLICE:], labels[-BULK_SLICE:]
+                yield
+            while peer.holdings.backlog and peer.session.writable and not fecs:
+                others = list(self._send_plain(peer, peer.holdings.take(size)).items())
+                peer.holdings.backlog.update(others[SLICE:])
+                for fec, sent in others[:SLICE]:
+                    self._send(peer, fec, sent)
                 size = SLICE if len(others) > SLICE // 2 else BULK_SLICE
-                if peer.backlog:
+                if peer.holdings.backlog:
                     yield
-            if not peer.backlog:
-                peer.backlog = {}  # An emptied dict keeps its memory.
-                if not self.settling:
-                    self._send_ends(peer)
+            if not (peer.holdings.due or self.settling or peer.answering):
+                self._send_ends(peer)
         finally:
             peer.sending = False
 
-    def _send_plain(self, peer: Peer, fecs: list[Prefix]) -> list[Prefix]:
+    def _send_plain(self, peer: Peer, held: dict[Prefix, int | None]) -> dict[Prefix, int | None]:
         """Send in bulk the FECs for which `_send` would send one bare Mapping. Returns the rest."""
         if peer.session.on_demand or any(peer.ends_due.values()):
-            return fecs
-        unusual = (
-            set(fecs).difference(self.local)
-            if not all(map(self.local.__contains__, fecs))
-            else set()
-        )
-        for table in (peer.advertised, peer.requests, peer.looped, self._extras, self._economy):
+            return held
+        unusual = set(filterfalse(self.local.__contains__, held))
+        if set(held.values()) != {None}:
+            unusual.update(fec for fec, label in held.items() if label is not None)
+        for table in (peer.requests, peer.looped, self._extras, self._economy):
             if table:
-                unusual.update(filter(table.__contains__, fecs))
-        plain = [fec for fec in fecs if fec not in unusual] if unusual else fecs
-        if peer.policy.advertise is not None or not peer.policy.families >= self.families:
-            plain = list(filter(peer.may_have, plain))
-        peer.session.send_mappings(plain, self.local)
-        peer.advertised.update(zip(plain, map(self.local.__getitem__, plain), strict=True))
-        return [fec for fec in fecs if fec in unusual] if unusual else []
+                unusual.update(filter(table.__contains__, held))
+        if not self._is_unfiltered(peer):
+            unusual.update(filterfalse(peer.may_have, held))
+        plain = list(filterfalse(unusual.__contains__, held))
+        peer.session.send_mappings(plain, list(map(self.local.__getitem__, plain)))
+        return {fec: label for fec, label in held.items() if fec in unusual} if unusual else {}
 
-    def _send(self, peer: Peer, fec: Prefix) -> None:
-        sent = peer.advertised.get(fec)
+    def _send(self, peer: Peer, fec: Prefix, sent: int | None) -> None:
         label = self.local.get(fec) if peer.may_have(fec) else None
         if sent is not None and sent != label:
             element = peer.fec_tlv(fec, fec in peer.economy_sent)
             peer.session.send(MessageType.LABEL_WITHDRAW, element, GenericLabel(sent))
             peer.withdrawn.setdefault(fec, []).append(sent)
-            del peer.advertised[fec]
+        peer.holdings.set(fec, None)
         peer.looped.discard(fec)
         peer.last_mappings.pop(fec, None)
         peer.economy_sent.discard(fec)
@@ -291,7 +320,7 @@ class Advertiser:
             sent = peer.session.send(MessageType.LABEL_MAPPING, *start, *asked, *extras)
             if peer.session.terms.max_hops:
                 peer.last_mappings[fec] = sent
-        peer.advertised[fec] = label
+        peer.holdings.set(fec, label)
         if economy:
             peer.economy_sent.add(fec)
 

@@ -7,6 +7,7 @@ cannot depend on the order of events.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import filterfalse, groupby
 
 from lsrd.core.agenda import BULK_SLICE, SLICE, Job, Timer
 from lsrd.core.context import Context
@@ -241,9 +242,10 @@ class Distribution:
             if table:
                 unusual.update(filter(table.__contains__, fecs))
         groups: defaultdict[tuple[int, int], list[Prefix]] = defaultdict(list)
-        for fec in fecs:
-            if fec not in unusual:
-                groups[id(routes.get(fec)), fec & IPV6_PREFIX].append(fec)
+        usual = list(filterfalse(unusual.__contains__, fecs)) if unusual else fecs
+        for shared, run in groupby(usual, routes.get):
+            for tag, same in groupby(run, IPV6_PREFIX.__and__):
+                groups[id(shared), tag] += same
         rest = [fec for fec in fecs if fec in unusual] if unusual else []
         for alike in groups.values():
             hops = self.next_hops.of(alike[0]) if alike[0] in routes else ()
@@ -258,7 +260,7 @@ class Distribution:
                 alike = [fec for fec in alike if permits(settings.allocate, fec)]
             labels = self.labels.allocate_many(len(alike))
             rest += alike[len(labels) :]
-            self._installer.install_pops(alike[: len(labels)], labels, hops[0])
+            self._installer.fib.add_pops(labels)
             advertiser.bind_new(alike[: len(labels)], labels)
             self.changes += 1
         return rest

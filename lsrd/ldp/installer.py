@@ -7,13 +7,12 @@ It is open while any of them exists, and takes each class that has no static QID
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import repeat
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe
+from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe
 from lsrd.mpls.interfaces import Link
 from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.mpls.rib import NextHop
@@ -70,14 +69,9 @@ class Installer:
         self, fec: Prefix, in_label: int | None, hop: NextHop, fallback: Fallback | None = None
     ) -> None:
         """A blocked ES-LSP keeps its FTN entry, for the sake of its detour and its counters."""
-        nhlfe = Nhlfe(fec, None, _plain_egress(hop), fallback)
+        nhlfe = Nhlfe(fec, None, _plain_egress(hop), fallback) if fallback else POP
         self.set_ftn(fec, nhlfe if fallback else None)
         self.set_ilm(in_label, nhlfe)
-
-    def install_pops(self, fecs: Sequence[Prefix], labels: Sequence[int], hop: NextHop) -> None:
-        """`install_unlabelled`, for many FECs that have no entries yet."""
-        nhlfes = map(Nhlfe, fecs, repeat(None), repeat(_plain_egress(hop)))
-        self.fib.add_pops(dict(zip(labels, nhlfes, strict=True)))
 
     def set_ftn(self, fec: Prefix, nhlfe: Nhlfe | None) -> None:
         old = self.fib.ldp_ftn.get(fec)

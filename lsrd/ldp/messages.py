@@ -64,10 +64,9 @@ class Messages:
             return False
         if family == IPV6_FAMILY and not all(map(is_labellable, fecs)):
             return False
-        fresh = dict(zip(fecs, labels, strict=True))
-        if len(fresh) < len(fecs) or not peer.received.keys().isdisjoint(fresh):
+        if len(set(fecs)) < len(fecs) or not peer.received.keys().isdisjoint(fecs):
             return False
-        peer.received.update(fresh)
+        peer.received.update(zip(fecs, labels, strict=True))
         self._distribution.review_mapped(peer, fecs)
         return True
 
@@ -185,7 +184,7 @@ class Messages:
         label = tlv.label if tlv else None
         if (families := _wildcard(message)) is not None:
             self._advertiser.released_all(peer, families, label)
-            for fec in peer.economy_requests - peer.advertised.keys():
+            for fec in [fec for fec in peer.economy_requests if peer.holdings.get(fec) is None]:
                 self._classes.released(peer, fec)
             return
         for fec in self._prefixes(message):
@@ -200,7 +199,7 @@ class Messages:
         """A.1.1."""
         if isinstance(message.require(Fec).elements[0], TypedWildcard):
             families = (_wildcard(message) or set()) & peer.policy.families
-            self._advertiser.offer_all(peer, dict.fromkeys(families, message.id))
+            self._advertiser.offer_all(peer, families, message.id)
             return
         context, next_hops = (
             self._distribution.contexts.requested(message),

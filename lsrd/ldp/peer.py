@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lsrd.ldp.filters import permits
+from lsrd.ldp.holdings import Holdings
 from lsrd.ldp.session import Session
 from lsrd.ldp.terms import Policy
 from lsrd.mpls.interfaces import Link, Links
@@ -54,10 +55,10 @@ class Peer:
     complete: set[int] = field(default_factory=set)
     """The families for which it has sent End-of-LIB."""
 
-    advertised: dict[Prefix, int] = field(default_factory=dict)
-    backlog: dict[Prefix, None] = field(default_factory=dict)
-    """FECs on which it may be out of date. This grows, and no buffer, if it stops reading."""
+    holdings: Holdings = field(default_factory=lambda: Holdings({}))
     sending: bool = False
+    answering: int = 0
+    """Wildcard Requests whose FECs are not all on the backlog yet."""
     ends_due: dict[int, int | None] = field(default_factory=dict)
     """By family, the End-of-LIB that follows the backlog, and the Request that it answers."""
     withdrawn: dict[Prefix, list[int]] = field(default_factory=dict)

@@ -6,7 +6,7 @@ the listener raises.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
@@ -142,7 +142,7 @@ class Session:
         self._count("out", kind, 1)
         return message_id
 
-    def send_mappings(self, fecs: Sequence[Prefix], labels: Mapping[Prefix, int]) -> None:
+    def send_mappings(self, fecs: Sequence[Prefix], labels: Sequence[int]) -> None:
         if self.state is State.NONEXISTENT or not fecs:
             return
         for block, size in write_runs(fecs, labels, self._take_ids(len(fecs))):

@@ -46,7 +46,7 @@ class _TestRun(ctypes.Structure):
 @cache
 def _libbpf() -> ctypes.CDLL:
     try:
-        library = ctypes.CDLL("libbpf.so.1")
+        library = ctypes.PyDLL("libbpf.so.1")  # Its calls are too short to give up the GIL for.
     except OSError:
         raise OSError("libbpf.so.1 is missing (Debian's package libbpf1 has it)") from None
     for name, (result, *arguments) in _SIGNATURES.items():

@@ -13,6 +13,7 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractContextManager
+from itertools import groupby
 
 from msgspec.structs import replace
 
@@ -120,8 +121,8 @@ class KernelWatcher:
 
     def _load(self, routes: dict[Prefix, Routes]) -> None:
         groups: defaultdict[int, list[Prefix]] = defaultdict(list)
-        for prefix, shared in routes.items():
-            groups[id(shared)].append(prefix)
+        for shared, run in groupby(routes, routes.get):
+            groups[id(shared)] += run
         for prefixes in groups.values():
             self._rib.load(routes[prefixes[0]], prefixes)
 

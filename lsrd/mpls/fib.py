@@ -1,8 +1,9 @@
 """ILM, NHLFE and FTN (RFC 3031, 3.10 to 3.12): the forwarding state that the protocols want."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import chain, compress, count
+from typing import Generic, NamedTuple, TypeVar
 
 from msgspec import Struct
 
@@ -69,6 +70,51 @@ class Nhlfe(Struct, frozen=True, gc=False):
         return self.fallback is not None and self.fallback.active
 
 
+POP = Nhlfe("", None, Egress(NextHop(0, None)))
+"""Pop, and route as IP: what LDP does with a FEC whose next hop has given it no label."""
+
+K = TypeVar("K", bound=Hashable)
+
+
+class Ilm(Generic[K]):
+    """Most entries of a large one may be `POP`, which takes one octet for a platform-wide label."""
+
+    def __init__(self) -> None:
+        self._entries: dict[K | int, Nhlfe] = {}
+        self._pops = bytearray()
+        self._pop_count = 0
+
+    def __len__(self) -> int:
+        return len(self._entries) + self._pop_count
+
+    def __iter__(self) -> Iterator[K | int]:
+        return chain(self._entries, compress(count(), self._pops))
+
+    def get(self, key: K | int) -> Nhlfe | None:
+        return self._entries.get(key) or (POP if self._is_pop(key) else None)
+
+    def set(self, key: K | int, nhlfe: Nhlfe | None) -> None:
+        self._entries.pop(key, None)
+        if isinstance(key, int) and self._is_pop(key):
+            self._pops[key] = 0
+            self._pop_count -= 1
+        if nhlfe is POP and isinstance(key, int):
+            self.add_pops([key])
+        elif nhlfe:
+            self._entries[key] = nhlfe
+
+    def add_pops(self, labels: Sequence[int]) -> None:
+        """They must have no entries yet."""
+        pops = self._pops
+        pops += bytes(max(0, max(labels, default=0) + 1 - len(pops)))
+        for label in labels:
+            pops[label] = 1
+        self._pop_count += len(labels)
+
+    def _is_pop(self, key: K | int) -> bool:
+        return isinstance(key, int) and key < len(self._pops) and self._pops[key] == 1
+
+
 class Selector(NamedTuple):
     """What a FEC asks of a packet besides its destination."""
 
@@ -81,7 +127,7 @@ class Terminal:
     """A neighbour on a satellite link: an MPLS interface of its own (TS 102 856-2, 6.3)."""
 
     users: int = 0
-    ilm: dict[int, Nhlfe] = field(default_factory=dict)
+    ilm: Ilm[int] = field(default_factory=Ilm)
     """Labels that mean something from this terminal alone."""
 
 
@@ -89,7 +135,7 @@ class Watcher:
     """Hears which entries have changed. This one does not care."""
 
     def label_changed(self, terminal: NextHop | None, label: int) -> None: ...
-    def pops_added(self, entries: dict[int, Nhlfe]) -> None: ...
+    def pops_added(self, labels: Sequence[int]) -> None: ...
     def prefix_changed(self, prefix: Prefix) -> None: ...
     def terminal_changed(self, terminal: NextHop) -> None: ...
     def fallback_changed(self, fallback: Fallback) -> None: ...
@@ -100,7 +146,7 @@ class Fib:
     """Read the tables directly; change them through the methods."""
 
     def __init__(self) -> None:
-        self.ilm: dict[int, Nhlfe] = {}
+        self.ilm: Ilm[int] = Ilm()
         """The platform-wide labels."""
         self.terminals: dict[NextHop, Terminal] = {}
         self.ldp_ftn: dict[Prefix, Nhlfe] = {}
@@ -120,7 +166,7 @@ class Fib:
         if len(taken) > LAST_LABEL - FIRST_TERMINAL_LABEL:
             return None
         label = self._last_labels.pop(terminal, LAST_LABEL)
-        while (label := label + 1 if label < LAST_LABEL else FIRST_TERMINAL_LABEL) in taken:
+        while taken.get(label := label + 1 if label < LAST_LABEL else FIRST_TERMINAL_LABEL):
             pass
         self._last_labels[terminal] = label
         if len(self._last_labels) > _MOST_REMEMBERED:
@@ -130,16 +176,13 @@ class Fib:
     def set_ilm(self, label: int, nhlfe: Nhlfe | None, terminal: NextHop | None = None) -> None:
         table = self.ilm if terminal is None else self.terminals[terminal].ilm
         if table.get(label) != nhlfe:
-            if nhlfe:
-                table[label] = nhlfe
-            else:
-                del table[label]
+            table.set(label, nhlfe)
             self.watcher.label_changed(terminal, label)
 
-    def add_pops(self, entries: dict[int, Nhlfe]) -> None:
-        """`set_ilm` for many new platform-wide labels, none with a next label or a fallback."""
-        self.ilm.update(entries)
-        self.watcher.pops_added(entries)
+    def add_pops(self, labels: Sequence[int]) -> None:
+        """`set_ilm` with `POP`, for many new platform-wide labels."""
+        self.ilm.add_pops(labels)
+        self.watcher.pops_added(labels)
 
     def set_ldp_ftn(self, prefix: Prefix, nhlfe: Nhlfe | None) -> None:
         if self.ldp_ftn.get(prefix) != nhlfe:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from collections.abc import Set as AbstractSet
 from enum import Enum, auto
+from itertools import repeat
 from typing import NamedTuple
 
 from lsrd.core.agenda import Agenda
@@ -197,7 +198,7 @@ class Rib:
 
     def load(self, routes: Routes, prefixes: Sequence[Prefix]) -> None:
         """`set_routes` for many new prefixes, before anybody listens."""
-        self.routes.update(dict.fromkeys(prefixes, routes))
+        self.routes.update(zip(prefixes, repeat(routes)))
         for hop in {hop for route in routes for hop in route.next_hops}:
             self._via.setdefault(hop, set()).update(prefixes)
         self._lengths.update([prefix & 0xFF for prefix in prefixes])

@@ -5,6 +5,8 @@ from random import Random
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
+from scapy.layers.inet6 import IPv6
 
 from lsrd.core.context import Context
 from lsrd.forwarding.ebpf import Ebpf
@@ -14,9 +16,10 @@ from lsrd.forwarding.reconciler import Reconciler
 from lsrd.forwarding.switch import Switch
 from lsrd.forwarding.tables import Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Egress, Fallback, Fib, Nhlfe, Selector
+from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe, Selector
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
 from lsrd.mpls.rib import NextHop, Rib, Route
+from lsrd.wire import ip
 from lsrd.wire.address import covers, prefix_length, to_address, to_prefix
 from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.mpls import QID_SOURCE, encode_stack
@@ -24,7 +27,10 @@ from lsrd.wire.mpls import QID_SOURCE, encode_stack
 LINK = 1  # A trial run of a program takes place on the loopback.
 OWN, PEER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
 HOPS = [NextHop(LINK, to_address(f"198.18.1.{host}")) for host in (2, 3)]
-PREFIXES = [to_prefix(p) for p in ("0.0.0.0/0", "192.0.2.0/24", "192.0.2.0/25", "192.0.2.1/32")]
+PREFIXES = [
+    to_prefix(p)
+    for p in ("0.0.0.0/0", "192.0.2.0/24", "192.0.2.0/25", "192.0.2.1/32", "::/0", "2001:db8::/64")
+]
 PASSED_ON, DROPPED = 0, 2
 TREATMENTS = [Treatment(), Treatment(tcs=bytes([1] * 40 + [5] * 24), qids=(0, 0, 0, 0, 0, 8, 0, 0))]
 
@@ -38,6 +44,7 @@ class Bench:
         own = InterfaceAddress(to_address("198.18.1.1"), to_prefix("198.18.1.0/24"))
         self.rib.set_interfaces({LINK: Interface(LINK, "eth0", True, 120, (own,), OWN)})
         self.tables = Tables(self.fib, self.rib, self, accelerator)
+        self.tables.seed = 77
         self.switch = Switch(self.tables, self, lambda: 0)
         reconciler = Reconciler(self.context, self.fib, self.tables, self)
         reconciler.start()
@@ -65,7 +72,7 @@ class Bench:
         return True
 
     def route(self, packet, steer):
-        self.sent.append(((FAR if steer else NEAR).mac, b"\x08\x00" + packet))
+        self.sent.append(((FAR if steer else NEAR).mac, ip.ethertype(packet).to_bytes(2) + packet))
         return True
 
     def apply(self, changes):
@@ -95,15 +102,20 @@ def nhlfes(out_labels, fallbacks, inner):
 FALLBACKS = st.none() | st.builds(Fallback, st.sampled_from([None, *HOPS]), st.booleans())
 BLOCKED = st.builds(Fallback, st.sampled_from([None, *HOPS]), st.just(True))
 LDP = nhlfes([0, 3, 500], FALLBACKS, st.just(())) | nhlfes([None], BLOCKED, st.just(()))
+PATH = nhlfes([2, 3, 500, 501], st.none(), st.just(()))
+LDP |= st.builds(
+    lambda first, others: replace(first, others=tuple(others)), PATH, st.lists(PATH, max_size=3)
+)
 TUNNEL = nhlfes([3, 600, 601], st.none(), st.sampled_from([(), (0,), (700, 701, 702)]))
 PREFIX = st.sampled_from(PREFIXES)
-SELECTOR = st.builds(Selector, PREFIX, st.sampled_from([None, 46]))
+IPV4 = st.sampled_from(PREFIXES[:4])
+SELECTOR = st.builds(Selector, IPV4, st.sampled_from([None, 46]))
 LABEL_KEY = st.tuples(st.sampled_from([None, None, HOPS[0]]), st.sampled_from([16, 17]))
 CHANGES = st.lists(
-    st.tuples(st.just("label"), LABEL_KEY, LDP | nhlfes([None], st.none(), st.just(())) | st.none())
+    st.tuples(st.just("label"), LABEL_KEY, LDP | st.just(POP) | st.none())
     | st.tuples(st.just("terminal"), st.sampled_from(HOPS), st.booleans())
     | st.tuples(st.just("ldp"), PREFIX, LDP | st.none())
-    | st.tuples(st.just("tunnel"), st.tuples(PREFIX, SELECTOR), TUNNEL | st.none())
+    | st.tuples(st.just("tunnel"), st.tuples(IPV4, SELECTOR), TUNNEL | st.none())
     | st.tuples(st.just("route"), PREFIX, st.booleans()),
     min_size=8,
     max_size=30,
@@ -115,15 +127,27 @@ def packets(random, count=60):
     for _ in range(count):
         ends = random.choices(ADDRESSES, k=2)
         ttl, dscp = random.choice([1, 64, 255]), random.choice([0, 46])
-        yield Datagram(*ends, 253, ttl, dscp, False, bytes(random.choice([10, 96, 100])))
+        payload = random.randbytes(random.choice([10, 30, 96, 100]))
+        yield Datagram(*ends, random.choice([17, 253]), ttl, dscp, False, payload)
 
 
 def frames(random):
     for datagram in packets(random):
-        yield random.choice(["steered", "shortcut"]), b"\x08\x00" + datagram.encode()
-        labels = random.choices([0, 1, 16, 16, 17, 18], k=random.choice([1, 1, 2, 3]))
+        packet, kind = datagram.encode(), b"\x08\x00"
+        if random.random() < 0.4:
+            ends = random.choices(["2001:db8::1", "2001:db8::2", "2001:db8:1::1"], k=2)
+            header = IPv6(
+                src=ends[0],
+                dst=ends[1],
+                hlim=datagram.ttl,
+                tc=datagram.dscp << 2,
+                nh=datagram.protocol,
+            )
+            packet, kind = bytes(header / datagram.payload[20:]), b"\x86\xdd"
+        yield random.choice(["steered", "shortcut"]), kind + packet
+        labels = random.choices([0, 1, 2, 16, 16, 16, 17, 18], k=random.choice([1, 1, 2, 3]))
         stack = encode_stack(labels, 5 << 9, random.choice([0, 1, 2, 200]))
-        payload = random.choice([datagram.encode()] * 5 + [random.randbytes(random.randrange(40))])
+        payload = random.choice([packet] * 5 + [random.randbytes(random.randrange(40))])
         yield random.choice(["from_link", "from_satellite"]), b"\x88\x47" + stack + payload
 
 
@@ -133,7 +157,7 @@ def frames(random):
 def test_both_engines_do_the_same_with_any_packet(changes, seed, framing):
     ebpf = Ebpf(64, pytest.fail)
     try:
-        ebpf.connect(8, 9, 0)
+        ebpf.connect(8, 9, 77)
         fast, slow = Bench(ebpf, framing), Bench(Accelerator(), framing)
         for bench in (fast, slow):
             bench.apply(changes)
@@ -162,7 +186,7 @@ def test_both_engines_do_the_same_with_any_packet(changes, seed, framing):
 
 def counts(tables):
     labels = [tables.count_label(t, label) for t in (None, HOPS[0]) for label in (16, 17)]
-    selectors = [Selector(source, dscp) for source in PREFIXES for dscp in (None, 46)]
+    selectors = [Selector(source, dscp) for source in PREFIXES[:4] for dscp in (None, 46)]
     fecs = [tables.count_fec(prefix, selector) for prefix in PREFIXES for selector in selectors]
     return labels, fecs, tables.count_queue(7), tables.count_queue(8), tables.count_outcomes()
 
@@ -192,7 +216,8 @@ def test_after_any_history_a_packet_meets_the_fec_that_the_fib_gives_it(changes,
     bench.apply([("route", prefix, True) for prefix in bench.fib.ldp_ftn])
     for packet in packets(Random(seed), 20):
         packet = Datagram(packet.source, packet.destination, 253, 9, packet.dscp, False, b"")
-        wanted = expected_nhlfe(bench, packet)
+        if wanted := expected_nhlfe(bench, packet):
+            wanted = wanted.paths[0]  # A packet this short has no flow hash.
         labels = wanted.labels if wanted and not wanted.falls_back else ()
         route = max(
             (p for p in bench.routes if covers(p, packet.destination)),

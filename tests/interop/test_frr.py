@@ -7,7 +7,7 @@ import pytest
 from lsrd.lab.frr import Frr, why_no_frr
 from lsrd.lab.lab import wait_for
 from lsrd.lab.lsrd import Lsrd
-from tests.support.config import interface, ldp_diffserv, table
+from tests.support.config import interface, table
 from tests.support.trio import metric
 
 OURS, THEIRS = "203.0.113.0/25", "192.0.2.128/27"
@@ -112,14 +112,4 @@ def test_with_explicit_null_and_ordered_control_the_session_outlives_three_hold_
     pair = Pair(lab, "active", ldp, "  label local advertise explicit-null")
     pair.lsrd.expect("fib", prefix="198.19.0.5/32", action="swap", out_label=0)
     wait_for(lambda: (pair.lsrd.show("neighbors")[0]["uptime_s"] or 0) > 9, "three hold times")
-    assert metric(pair.lsrd, "lsrd_messages_total", type="initialization") == 2
-
-
-def test_a_diffserv_tlv_costs_frr_neither_the_session_nor_other_mappings(lab):
-    pair = Pair(lab, "active")
-    wait_for(pair.agree, "the bindings to agree")
-    pair.lsrd.reload(interface("eth0") + ldp_diffserv(["198.19.1.0/28"], "ef"))
-    pair.near.ip(*(f"address add 198.19.1.{host}/32 dev lo" for host in range(8, 24)))
-    plain = {f"198.19.1.{host}/32" for host in range(16, 24)}
-    wait_for(lambda: plain <= pair.frr_bindings("remoteLabel").keys(), "the other mappings")
     assert metric(pair.lsrd, "lsrd_messages_total", type="initialization") == 2

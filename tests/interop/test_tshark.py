@@ -18,12 +18,15 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
 
     terminal.node.ip(
         "address add 198.19.1.1/32 dev lo",
-        "route add default via 198.18.2.2",
-        "route add 203.0.113.128/25 via 198.18.2.2",
+        "route add default via 198.18.1.1",
+        "route add 203.0.113.128/25 via 198.18.1.1",
     )
-    hub.expect("bindings", prefix="198.19.1.1/32")
+    hub.node.route(["198.19.1.1/32", "default", "203.0.113.128/25"], "198.18.2.1")
+    hub.expect("bindings", prefix="198.19.1.1/32", remote_label=3)
     terminal.node.ip("address del 198.19.1.1/32 dev lo")
-    hub.expect_none("bindings", prefix="198.19.1.1/32")
+    hub.expect_none("bindings", prefix="198.19.1.1/32", remote_label=3)
+    hub.node.ip("route del 198.19.1.1/32")
+    wait_for(lambda: metric(terminal, "lsrd_messages_total", type="label_abort"), "an Abort")
 
     kinds = [{"service": "guaranteed"}, {"diffserv": "af2"}, {"diffserv": {"0": "be", "3": "ef"}}]
     others = [tunnel(f"t{n}", bandwidth="1M", style="ff", **kind) for n, kind in enumerate(kinds)]
@@ -32,13 +35,14 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
     trio.signal(tunnel("odd-sized name", bandwidth="20M"), *others)
     wait_for(lambda: metric(hub, "lsrd_messages_total", type="resv_err"), "a ResvErr")
     hub.reload(
-        table("rsvp")
+        table("ldp", loop_detection=True)
         + interface("sat0")
         + ldp_diffserv(["198.19.0.3/32"], "af2")
-        + ldp_diffserv(["198.18.2.0/24"], {"3": "ef"})
         + tunnel(to="198.19.0.1", path=["198.18.2.1", "198.18.9.9"])
     )
     wait_for(lambda: hub.show("lsps", role="head")[0]["error"], "a PathErr")
+    wait_for(lambda: metric(hub, "lsrd_messages_total", type="initialization") == 4, "a session")
+    terminal.expect("fib", table="ftn", prefix="198.19.0.3/32", diffserv="l-lsp af2")
     assert terminal.stop() == 0
     head.expect_none("lsps", state="up")
 
@@ -54,7 +58,7 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
         assert not tshark(file, "tcp && ldp && ip.ttl != 255", "frame.number")
         ldp |= {int(t, 0) for (ts,) in tshark(file, "ldp", "ldp.msg.type") for t in ts.split(",")}
         rsvp |= {int(kind) for (kind,) in tshark(file, "rsvp", "rsvp.msg")}
-    assert ldp == {0x001, 0x100, 0x200, 0x201, 0x300, 0x301, 0x400, 0x402, 0x403}
+    assert ldp == {0x001, 0x100, 0x200, 0x201, 0x300, 0x301, 0x400, 0x401, 0x402, 0x403, 0x404}
     assert rsvp == {1, 2, 3, 4, 5, 6}
     assert not tshark(files["sat0"], "tcp.flags.syn == 1 && ip.dsfield.dscp != 10", "frame.number")
 
@@ -66,7 +70,11 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
     fields = ("rsvp.flowspec.rate", "rsvp.flowspec.slack_term")
     assert ["125000", "100000"] in tshark(files["sat0"], "rsvp.resv", *fields)
     rows = tshark(files["sat0"], "ldp.msg.tlv.diffserv.type", "ldp.msg.tlv.diffserv.phbid.dscp")
-    assert {dscp for (row,) in rows for dscp in row.split(",")} == {"18", "46"}
+    assert {dscp for (row,) in rows for dscp in row.split(",")} == {"18"}
+    fields = ("ldp.msg.tlv.sess.advbit", "ldp.msg.tlv.sess.ldetbit", "ldp.msg.tlv.ft_sess.flag_l")
+    rows = tshark(files["sat0"], "ldp.msg.type == 0x200", *fields)
+    assert set(map(tuple, rows)) == {("1", "0", "1"), ("1", "1", "1")}
+    assert tshark(files["sat0"], "ldp.msg.tlv.pv.lsrid == 198.19.0.3", "ldp.msg.tlv.hc.value")
     fields = ("ldp.msg.tlv.fec.pfval", "ldp.msg.tlv.fec.len")
     rows = tshark(files["sat0"], "ldp.msg.type == 0x400", *fields)
     fecs = {fec for a, b in rows for fec in zip(a.split(","), b.split(","), strict=True)}

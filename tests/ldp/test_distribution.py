@@ -211,7 +211,7 @@ def test_a_peer_that_stops_reading_gets_only_the_outcome(net, node, up):
         node.route(f"203.0.113.{host}/32")
     node.route(NET, "198.18.2.2")
     assert not up.take()
-    assert len(node.router.ldp.neighbors[up.id.lsr_id].peer.backlog) == 1
+    assert len(node.router.ldp.neighbors[up.id.lsr_id].peer.holdings.backlog) == 1
     node.do(node.router.ldp.set_writable, up.connection, True)
     assert up.take_labels() == [("mapping", NET, 216)]
 

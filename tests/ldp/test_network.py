@@ -137,5 +137,13 @@ def test_any_history_converges_and_leaks_no_label(events):
         for other in nodes:
             if other.show("neighbors", lsr_id=node.router_id):
                 learned = other.show("bindings", peer=node.router_id)
-                assert {row["prefix"]: row["remote_label"] for row in learned} == local
+                expected = local
+                if {node, other} == set(nodes[1:3]):  # On demand: only what is routed that way.
+                    routed = [
+                        row["prefix"]
+                        for row in other.show("routes", interface="sat0")
+                        if row["next_hop"]
+                    ]
+                    expected = {prefix: local[prefix] for prefix in routed if prefix in local}
+                assert {row["prefix"]: row["remote_label"] for row in learned} == expected
     assert [len(node.modem.queues("ldp")) for node in nodes[1:3]] == [1, 1]

@@ -27,7 +27,7 @@ class Chain:
 
     def queues_by_tc(self):
         labels = {row["qid"]: row["ip_queue_label"] for row in self.terminal.show("qids")}
-        (nhlfe,) = self.terminal.router.fib.ilm.values()
+        nhlfe = self.terminal.router.fib.ilm.get(self.terminal.one("lsps")["in_label"])
         return [labels[qid or nhlfe.egress.qid] for qid in nhlfe.treatment.qids]
 
     def tcs(self, *dscps):

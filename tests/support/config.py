@@ -33,3 +33,7 @@ def aggregate(name, **values):
 
 def ldp_diffserv(prefixes, lsp):
     return table("[ldp.diffserv]", prefixes=prefixes, lsp=lsp)
+
+
+def neighbor(lsr_id, **values):
+    return table("[ldp.neighbor]", lsr_id=lsr_id, **values)

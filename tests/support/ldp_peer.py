@@ -121,5 +121,5 @@ def labels_in(messages):
             message.find(GenericLabel) and message.find(GenericLabel).label,
         )
         for message in messages
-        if message.find(Fec)
+        if message.find(Fec) and message.kind != MessageType.NOTIFICATION
     ]

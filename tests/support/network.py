@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from dataclasses import dataclass, field
+from ipaddress import ip_interface
 from random import Random
 
 from msgspec.structs import replace
@@ -134,6 +135,11 @@ class Node:
         self._sync_interfaces()
         return index
 
+    def add_ipv6(self, name, address):
+        own = ip_interface(address)
+        added = InterfaceAddress(to_address(own.ip), to_prefix(own.network))
+        self.change_interface(name, ipv6_addresses=(added,))
+
     def index(self, name):
         return next(i.index for i in self.interfaces.values() if i.name == name)
 
@@ -220,7 +226,8 @@ class Node:
 
     def _hop(self, gateway):
         address, links = to_address(gateway), self.interfaces.items()
-        index = next(n for n, i in links if any(covers(a.subnet, address) for a in i.addresses))
+        owned = ((n, own) for n, i in links for own in (*i.addresses, *i.ipv6_addresses))
+        index = next(n for n, own in owned if covers(own.subnet, address))
         return NextHop(index, address)
 
     def _perform(self, effect):

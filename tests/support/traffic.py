@@ -35,12 +35,13 @@ def traceroute(node, target):
 
 def transfer(sender, receiver, target, octets=2_000_000):
     """Whether that much arrives intact over TCP."""
+    family = socket.AF_INET6 if ":" in target else socket.AF_INET
     data = random.Random(0).randbytes(octets)
-    with receiver.call(lambda: socket.create_server((target, 0))) as server:
+    with receiver.call(lambda: socket.create_server((target, 0), family=family)) as server:
         server.settimeout(30)
 
         def send():
-            with socket.create_connection(server.getsockname(), timeout=30) as connection:
+            with socket.create_connection(server.getsockname()[:2], timeout=30) as connection:
                 connection.sendall(data)
 
         with ThreadPoolExecutor(1) as thread:

@@ -7,7 +7,7 @@ from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row, egress_columns, terminal_bsm_id
 from lsrd.forwarding.model import ANY, FORWARDED, Count, Outcome
 from lsrd.mpls.diffserv import describe
-from lsrd.mpls.fib import Egress, Nhlfe, Selector
+from lsrd.mpls.fib import POP, Egress, Ilm, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Prefix, format_prefix
 from lsrd.wire.diffserv import PRECONFIGURED
@@ -27,11 +27,17 @@ def fib(router: Router) -> Iterator[Row]:
                 yield _ftn_row(router, prefix, ANY, path, counted=path is found)
 
 
-def _ilm(router: Router, terminal: NextHop | None, table: dict[int, Nhlfe]) -> Iterator[Row]:
+def _ilm(router: Router, terminal: NextHop | None, table: Ilm[int]) -> Iterator[Row]:
     name = router.rib.interface_name(terminal.interface) if terminal else None
     source = {"in_interface": name, "source_bsm_id": terminal_bsm_id(router, terminal)}
+    distribution = router.ldp.distribution
+    local = {} if terminal else distribution.advertiser.local
+    fecs = dict(zip(local.values(), local, strict=True))
     for label in sorted(table):
-        if nhlfe := table.get(label):
+        if (nhlfe := table.get(label)) is POP:  # It does not say what it is for.
+            hops = distribution.next_hops.of(fecs[label]) if label in fecs else ()
+            nhlfe = Nhlfe(fecs[label], None, Egress(hops[0])) if hops else None
+        if nhlfe:
             count = router.installed.count_label(terminal, label) if router.installed else None
             for path in nhlfe.paths:  # The first has the count of all.
                 action = "swap" if path.labels else "pop"
