@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= 2
 VENV := .venv
 BIN := $(VENV)/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -29,7 +30,8 @@ demo: lab-packages $(VENV)/installed
 test: test-packages $(VENV)/installed-dev
 	@$(COMPILE)
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 HYPOTHESIS_STORAGE_DIRECTORY=/dev/null \
-		LSRD_CAPTURES="$(LSRD_CAPTURES)" $(BIN)/pytest -q -p no:cacheprovider $(ARGS)
+		LSRD_CAPTURES="$(LSRD_CAPTURES)" $(BIN)/pytest -q -p no:cacheprovider \
+		-n $(WORKERS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

@@ -84,7 +84,7 @@ def test_the_example_backend_passes_the_suite_as_the_guide_runs_it(tmp_path):
 
 
 def test_links_lead_somewhere():
-    for file in [ROOT / "README.md", *(ROOT / "docs").iterdir()]:
+    for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", file.read_text()):
             assert (file.parent / target).exists()
             if anchor:

@@ -86,6 +86,9 @@ def clear(
         list[str] | None,
         typer.Argument(metavar="[neighbors] [LSR_ID]", help="Without an LSR ID, all of them."),
     ] = None,
+    soft: Annotated[
+        bool, typer.Option("--soft", help="Keep the session, and ask for every label again.")
+    ] = False,
     socket: SocketOption = Path(DEFAULT_SOCKET),
 ) -> None:
     """Reset LDP sessions."""
@@ -94,7 +97,7 @@ def clear(
     ]
     try:
         for lsr_id in lsr_ids or [None]:
-            client.clear(socket, lsr_id)
+            client.clear(socket, lsr_id, soft)
     except client.ControlError as error:
         fail(error, FAILED)
     print("cleared")

@@ -20,11 +20,11 @@ def reload(path: Path) -> None:
     _ask(path, {"command": "reload"})
 
 
-def clear(path: Path, lsr_id: str | None) -> None:
-    _ask(path, {"command": "clear", "lsr_id": lsr_id})
+def clear(path: Path, lsr_id: str | None, soft: bool) -> None:
+    _ask(path, {"command": "clear", "lsr_id": lsr_id, "soft": soft})
 
 
-def _ask(path: Path, request: dict[str, str | None]) -> list[dict[str, Any]]:
+def _ask(path: Path, request: dict[str, object]) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     try:
         with socket.socket(socket.AF_UNIX) as sock:

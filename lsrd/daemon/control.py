@@ -99,7 +99,7 @@ class ControlServer:
             await self._reload()
             return
         if request.get("command") == "clear":
-            self._clear(request.get("lsr_id"))
+            self._clear(request.get("lsr_id"), bool(request.get("soft")))
             return
         if request.get("command") != "show":
             raise _RequestError(f'unknown command "{request.get("command")}"')
@@ -118,7 +118,7 @@ class ControlServer:
             await _reply(writer, {"rows": batch})
             await asyncio.sleep(0)
 
-    def _clear(self, name: object) -> None:
+    def _clear(self, name: object, soft: bool) -> None:
         try:
             lsr_id = None if name is None else parse_address(name)
         except ValueError as error:
@@ -126,7 +126,7 @@ class ControlServer:
         if lsr_id is not None and lsr_id not in self._router.ldp.neighbors:
             raise _RequestError(f"{name} is not an LDP neighbour; `lsrd show neighbors` lists them")
         with self._driver.turn():
-            self._router.ldp.clear(lsr_id)
+            self._router.ldp.clear(lsr_id, soft)
 
 
 async def _read_request(reader: asyncio.StreamReader) -> dict[str, object]:

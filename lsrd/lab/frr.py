@@ -103,6 +103,6 @@ class Frr:
         if self.process.poll() is not None:
             raise LabError(f"FRR stopped on {self.node.name}: {self.log.read_text().strip()}")
         try:
-            return bool(self.show("interface"))
+            return "router-id" in self.vtysh("show running-config")
         except (LabError, ValueError):
             return False

@@ -7,7 +7,7 @@ cannot depend on the order of events.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import filterfalse, groupby
+from itertools import filterfalse, groupby, islice, takewhile
 
 from lsrd.core.agenda import BULK_SLICE, SLICE, Job, Timer
 from lsrd.core.context import Context
@@ -35,8 +35,7 @@ from lsrd.wire.address import (
     prefix_length,
 )
 from lsrd.wire.ldp.codes import MessageType, StatusCode
-from lsrd.wire.ldp.fec import TypedWildcard
-from lsrd.wire.ldp.tlv import AddressList, DiffservTlv, Fec, HopCount, PathVector, Status, Tlv
+from lsrd.wire.ldp.tlv import AddressList, DiffservTlv, HopCount, PathVector, Status, Tlv
 
 _ADDRESS_OCTETS = 224  # So many fit the shortest PDU that a peer can insist on.
 
@@ -52,6 +51,7 @@ class Distribution:
         self._links: Links = {}
         self._addresses: set[Address] = set()
         self._starved: dict[Prefix, None] = {}  # FECs that found no free label
+        self._loops: dict[Prefix, tuple[Peer, bytes]] = {}
         self._longest_named = -1
         self._named_review = Timer(context, self._review_named)
         self.rib = rib
@@ -115,9 +115,7 @@ class Distribution:
         gained, lost = policy.families - old.families, old.families - policy.families
         _send_addresses(peer, MessageType.ADDRESS, self._addresses, gained)
         _send_addresses(peer, MessageType.ADDRESS_WITHDRAW, self._addresses, lost)
-        for each in gained if peer.session.knows_wildcards and not peer.session.on_demand else ():
-            wildcard = Fec((TypedWildcard.of_prefixes(each),))  # RFC 7552, 7.2
-            peer.session.send(MessageType.LABEL_REQUEST, wildcard)
+        peer.request_all(gained)  # RFC 7552, 7.2
         self.advertiser.refilter(peer)
         self.review_next_hops(peer.addresses, peer.links)
 
@@ -141,7 +139,7 @@ class Distribution:
             peers = self.next_hops.peers_at(hop)
             if not ordered and not any(peer.session.on_demand for peer in peers):
                 known: list[Mapping[Prefix, object]] = [peer.received for peer in peers]
-                known += [fib.ldp_ftn, self.economy.lsps, self.requester.involved]
+                known += [fib.ldp_ftn, self.economy.lsps, self.requester.involved, self._loops]
                 fecs = set().union(*(table.keys() & fecs for table in known if table))
             self._context.for_each(fecs, self.review)
         if self.next_hops.named:
@@ -162,6 +160,17 @@ class Distribution:
         if self.next_hops.named:
             self._context.for_each(self.next_hops.named.intersection(fecs), self.review)
 
+    def looped(self, peer: Peer, fec: Prefix, path: bytes) -> None:
+        """A next hop's mapping has come by way of ourselves.
+
+        We go on advertising the part of its path up to ourselves. Were we to start afresh, the
+        routers of a loop could accept and reject each other's mappings in turn for ever.
+        """
+        if any(peer in self.next_hops.peers_at(hop) for hop in self.next_hops.of(fec)):
+            ids = (path[at : at + 4] for at in range(0, len(path), 4))
+            others = islice(takewhile(self._own_path.__ne__, ids), self.settings.max_hops)
+            self._loops[fec] = peer, b"".join(others)
+
     def route_changed(self, prefix: Prefix) -> None:
         self.review(prefix)
         self.economy.route_changed(prefix)
@@ -175,6 +184,10 @@ class Distribution:
         if len(downstreams) > 1:
             downstreams.sort(key=self.economy.spans.is_down)
         downstream = downstreams[0] if downstreams else None
+        if (loop := self._loops.get(fec)) and (
+            downstream or not any(loop[0] in self.next_hops.peers_at(hop) for hop in hops)
+        ):
+            del self._loops[fec]
         old = advertiser.local.get(fec)
         lsp = self.economy.assess(fec, hops, downstream)
         blocked = lsp is not None and lsp.since is not None
@@ -304,7 +317,8 @@ class Distribution:
         if not downstream and self._is_egress(hops):
             return (HopCount(1), PathVector(self._own_path))
         count = extras.hops and min(extras.hops + 1, 255)
-        return (HopCount(count), PathVector(self._own_path + extras.path), *extras.passengers)
+        path = self._loops[fec][1] if fec in self._loops else extras.path
+        return (HopCount(count), PathVector(self._own_path + path), *extras.passengers)
 
     def _refuse_requests(self, fec: Prefix, hops: tuple[NextHop, ...]) -> None:
         """LRq.5 and SL.9. Under ordered control, the answer follows the next hop's Mapping."""

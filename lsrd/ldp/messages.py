@@ -104,6 +104,8 @@ class Messages:
                 self._reject(peer, fec, economy, message, StatusCode.of_fault(error.fault))
                 continue
             if path is None:
+                vector = message.find(PathVector)
+                self._distribution.looped(peer, fec, vector.value if vector else b"")
                 self._reject(peer, fec, economy, message, StatusCode.LOOP_DETECTED)
                 continue
             old = peer.received.get(fec)

@@ -1,5 +1,6 @@
 """What label distribution knows of one operational session."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import Address, Prefix, prefix_family
 from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.ldp.codes import MessageType, StatusCode
-from lsrd.wire.ldp.fec import EconomyFec
+from lsrd.wire.ldp.fec import EconomyFec, TypedWildcard
 from lsrd.wire.ldp.tlv import DiffservTlv, Fec, GenericLabel, HopCount, Status, Tlv
 
 
@@ -96,6 +97,13 @@ class Peer:
     def fec_tlv(self, fec: Prefix, economy: bool) -> Fec:
         """FRR drops the rest of a PDU at an element that it does not know, so it gets none."""
         return Fec((EconomyFec(fec) if economy and self.session.economy else fec,))
+
+    def request_all(self, families: Iterable[int]) -> None:
+        """With a typed wildcard, if it knows them and would send everything anyway."""
+        if self.session.knows_wildcards and not self.session.on_demand:
+            for family in sorted(families):
+                wildcard = Fec((TypedWildcard.of_prefixes(family),))
+                self.session.send(MessageType.LABEL_REQUEST, wildcard)
 
     def request(self, fec: Prefix, economy: bool, *more: Tlv) -> int:
         """Ask for an LSP like the one that it has given us, if it has. Returns the message ID."""

@@ -98,10 +98,13 @@ class LdpSpeaker:
             self.restarts.links_lost(lost)
             self.distribution.set_links(links)
 
-    def clear(self, lsr_id: Address | None) -> None:
-        """Reset one neighbour's session, or all. Raises KeyError."""
+    def clear(self, lsr_id: Address | None, soft: bool = False) -> None:
+        """Reset one neighbour's session, or all; or only ask for labels again. Raises KeyError."""
         for neighbor in self.neighbors.values() if lsr_id is None else [self.neighbors[lsr_id]]:
-            neighbor.clear("the operator cleared it")
+            if not soft:
+                neighbor.clear("the operator cleared it")
+            elif neighbor.peer:
+                neighbor.peer.request_all(neighbor.peer.policy.families)
 
     def save(self) -> Saved:
         return self.restarts.save((n.peer, n.terminals) for n in self.neighbors.values() if n.peer)

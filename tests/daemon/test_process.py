@@ -108,7 +108,7 @@ def test_sighup_reloads_and_some_keys_need_a_restart(router):
 def test_show_for_people_and_for_scripts(router):
     rows = json.loads(lsrd("show", "bindings", "--json", "--socket", router.socket).stdout)
     own = {"prefix": "198.19.0.2/32", "peer": None, "local_label": 3, "remote_label": None}
-    assert own | {"in_use": False} in rows
+    assert own | {"in_use": False, "stale": False} in rows
     text = lsrd("show", "bindings", env={"LSRD_SOCKET": str(router.socket)}).stdout
     assert ["198.19.0.2/32", "imp-null", "no"] in [line.split() for line in text.splitlines()]
     assert lsrd("show", "lsps", "--json", "--socket", router.socket).stdout == "[]\n"
@@ -165,6 +165,6 @@ def test_a_transport_address_that_is_on_no_interface_is_explained(lab, idle):
     idle.start().expect(
         "neighbors", error="cannot connect: our transport address 198.19.0.2 is on no interface"
     )
-    assert "ip address add 198.19.0.2/32 dev lo" in idle.log.read_text()
+    assert "ip address add 198.19.0.2 dev lo" in idle.log.read_text()
     idle.node.ip("address add 198.19.0.2/32 dev lo")
     idle.expect("neighbors", state="operational")

@@ -142,7 +142,8 @@ def test_packets_flow_across_kill_and_restart(chain_lab):
             each.expect_none("bindings", stale=True)
         pinger.wait_for_replies(60)
     pinger.stop()
-    assert (pinger.lost, labels()) == (0, before)
+    assert pinger.lost == 0
+    wait_for(lambda: labels() == before, "the same labels, on both of the equal paths")
     assert metric(routers[1], "lsrd_forwarded_packets_total", action="swap")
     assert routers[1].node.run("tc", "filter", "show", "dev", "w", "ingress").count("lsrd") == 1
 

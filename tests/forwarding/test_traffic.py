@@ -269,8 +269,12 @@ def test_labels_under_one_with_no_successor_are_not_forwarded(chain):
     expect_drop(chain.r4, "no_label", lambda: chain.to_r4.send(frame))
 
 
-@pytest.mark.parametrize("payload", [b"\x60" + bytes(60), b"\x45\x00\xff\xff" + bytes(60), b"\x45"])
-def test_what_is_not_ipv4_is_not_routed(chain, payload):
+@pytest.mark.parametrize(
+    "payload",
+    [b"\x70" + bytes(60), b"\x45\x00\xff\xff" + bytes(60), b"\x45"],
+    ids=["v7", "long", "short"],
+)
+def test_what_is_not_ip_is_not_routed(chain, payload):
     frame = labelled(mac(chain.r2, "w"), 0, payload=payload)
     expect_drop(chain.r2, "malformed", lambda: chain.to_r2.send(frame))
 

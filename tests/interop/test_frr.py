@@ -79,7 +79,9 @@ def test_bindings_agree_and_follow_the_routes_of_both_sides(pair):
     lsrd.expect("fib", prefix=THEIRS, action="pop", out_label=None)
     wait_for(lambda: OURS not in pair.frr_bindings("remoteLabel"), "FRR to drop our label")
     wait_for(lambda: metric(lsrd, "lsrd_labels_in_use") == labels - 1, "FRR's Release")
-    assert metric(lsrd, "lsrd_messages_total", type="notification", direction="out") == 0
+    assert (
+        metric(lsrd, "lsrd_messages_total", type="notification", direction="out") == 1
+    )  # End-of-LIB
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])

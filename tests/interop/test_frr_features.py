@@ -95,7 +95,8 @@ def test_a_targeted_adjacency_holds_the_session_when_its_link_fails(lab):
 def test_frr_asks_for_a_targeted_session_and_a_pseudowire(lab):
     near, far = pair(lab)
     far.ip("link add mpw0 type veth peer name spare", "link set mpw0 up", "link set spare up")
-    wire = f"l2vpn lab type vpls\n member pseudowire mpw0\n  neighbor lsr-id {near.router_id}\n  pw-id 9"
+    wire = "l2vpn lab type vpls\n member pseudowire mpw0\n"
+    wire += f"  neighbor lsr-id {near.router_id}\n  pw-id 9"
     router = Lsrd(
         near, table("ldp", accept_targeted=["192.0.2.0/24"]) + interface("eth0", ldp=False)
     )
@@ -126,7 +127,7 @@ def test_ipv6(lab, families, role, transport):
     router = Lsrd(near, ldp + interface("eth0", ldp_families=families)).start()
     six = f" address-family ipv6\n  discovery transport-address {transport}\n  interface eth0"
     frr = Frr(far, ["eth0"], top=f"neighbor {near.router_id} password {KEY}", after=six).start()
-    row = router.expect("neighbors", state="operational", end_of_lib=families, timeout=40)
+    row = router.expect("neighbors", state="operational", timeout=40)
     assert (row["transport_address"], row["role"], row["gtsm"]) == (transport, role, True)
     assert router.expect("fib", table="ftn", prefix="2001:db8:5::/48")["next_hop"] == "fe80::2"
     wait_for(lambda: {f"{own}/128", "2001:db8:5::/48"} <= frr_has(frr), "FRR to learn")
@@ -146,8 +147,17 @@ def session_lab(shared_lab):
 
 
 def test_end_of_lib_and_timers(session_lab):
-    row = session_lab.router.expect("neighbors", end_of_lib=["ipv4"])
-    assert row["advertisement"] == "unsolicited" and row["sent"]["notification"] == 1
+    """FRR 8.4 takes an End-of-LIB, but sends none."""
+
+    def seen_by_frr():
+        (detail,) = session_lab.frr.show("neighbor detail").values()
+        return {name: count for each in detail["receivedMessages"] for name, count in each.items()}
+
+    wait_for(lambda: seen_by_frr()["notification"] == 1, "our End-of-LIB")
+    (known,) = session_lab.frr.show("neighbor capabilities").values()
+    assert {"0x050B", "0x0603"} <= {each["tlvType"] for each in known["receivedCapabilities"]}
+    (row,) = session_lab.router.show("neighbors")
+    assert (row["advertisement"], openings(session_lab.router)) == ("unsolicited", 1)
     holds = {
         each["interface"]: each["helloHoldtime"]
         for each in session_lab.frr.show("discovery")["adjacencies"]
@@ -162,15 +172,14 @@ def test_filters_change_on_a_live_session_at_both_ends(session_lab):
     wait_for(lambda: net.own not in frr_has(net.frr), "the withdraw")
     net.router.reload(net.links)
     wait_for(lambda: net.own in frr_has(net.frr), "the mapping")
+    assert openings(net.router) == before
 
-    # FRR drops what it does not accept, and later asks for all again with a typed wildcard.
+    # FRR drops what it does not accept, and resets the session to have it again.
     family = ("mpls ldp", "address-family ipv4")
     net.frr.configure("access-list few permit 192.0.2.0/24", *family, "label remote accept for few")
     wait_for(lambda: net.own not in frr_has(net.frr), "FRR to drop it")
     net.frr.configure(*family, "no label remote accept for few")
     wait_for(lambda: net.own in frr_has(net.frr), "FRR to learn it again")
-    assert net.router.show("neighbors")[0]["received"]["label_request"]
-    assert openings(net.router) == before
 
 
 def test_equal_cost_paths(session_lab):
@@ -189,6 +198,19 @@ def test_a_diffserv_tlv_costs_frr_neither_the_session_nor_other_mappings(session
     plain = {f"198.19.1.{host}/32" for host in range(16, 24)}
     wait_for(lambda: plain <= frr_has(net.frr), "the other mappings")
     assert openings(net.router) == before
+
+
+def test_a_typed_wildcard_brings_every_label_again(session_lab):
+    router, before = session_lab.router, openings(session_lab.router)
+    held = len(router.show("bindings", peer="198.19.0.5"))
+
+    def mappings():
+        return metric(router, "lsrd_messages_total", type="label_mapping", direction="in")
+
+    received = mappings()
+    assert lsrd("clear", "--soft", "--socket", router.socket).returncode == 0
+    wait_for(lambda: mappings() >= received + held > received, "the mappings")
+    assert openings(router) == before
 
 
 def test_clear(session_lab):

@@ -43,6 +43,7 @@ def test_the_first_rule_that_matches_decides():
     ],
 )
 def test_withdraws_and_mappings_follow_a_filter_with_no_reset(node, up, tables):
+    node.route(NET, "198.18.2.2")  # A Request from the next hop would be a loop.
     node.reload(tables + LINKS)
     assert up.take_labels() == [("withdraw", NET, 16)]
     up.release(NET, 16)
