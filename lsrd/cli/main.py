@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
-from lsrd.cli import modem
+from lsrd.cli import modem, tunnel
 from lsrd.cli.entry import BAD_INPUT, FAILED, fail, run_daemon
 from lsrd.cli.modem import JsonOption
-from lsrd.daemon import client
-from lsrd.daemon.config import DEFAULT_SOCKET, ConfigError
+from lsrd.cli.options import SOCKET, SocketOption, daemon_at
+from lsrd.client import ControlError
+from lsrd.daemon.config import ConfigError
 from lsrd.daemon.logs import printable
 
 app = typer.Typer(
@@ -22,16 +23,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.add_typer(modem.app, name="modem")
+app.add_typer(tunnel.app, name="tunnel")
 
 ConfigOption = Annotated[
     Path,
     typer.Option("--config", "-c", metavar="FILE", readable=False, help="The configuration file."),
-]
-SocketOption = Annotated[
-    Path,
-    typer.Option(
-        metavar="PATH", envvar="LSRD_SOCKET", readable=False, help="The daemon's control socket."
-    ),
 ]
 
 
@@ -71,12 +67,10 @@ def check(config: ConfigOption) -> None:
 
 
 @app.command()
-def reload(socket: SocketOption = Path(DEFAULT_SOCKET)) -> None:
+def reload(socket: SocketOption = SOCKET) -> None:
     """Apply the changes in the daemon's file. A bad file changes nothing."""
-    try:
-        client.reload(socket)
-    except client.ControlError as error:
-        fail(error, FAILED)
+    with daemon_at(socket) as daemon:
+        daemon.reload()
     print("reloaded")
 
 
@@ -89,17 +83,15 @@ def clear(
     soft: Annotated[
         bool, typer.Option("--soft", help="Keep the session, and ask for every label again.")
     ] = False,
-    socket: SocketOption = Path(DEFAULT_SOCKET),
+    socket: SocketOption = SOCKET,
 ) -> None:
     """Reset LDP sessions."""
     lsr_ids: list[str | None] = [
         word for word in words or () if word not in ("neighbor", "neighbors")
     ]
-    try:
+    with daemon_at(socket) as daemon:
         for lsr_id in lsr_ids or [None]:
-            client.clear(socket, lsr_id, soft)
-    except client.ControlError as error:
-        fail(error, FAILED)
+            daemon.clear(lsr_id, soft=soft)
     print("cleared")
 
 
@@ -109,21 +101,27 @@ def show(
         str,
         typer.Argument(
             metavar="TABLE",
-            help="neighbors, discovery, bindings, es-lsps, lsps, qids, fib, forwarding, interfaces"
-            " or routes.",
+            help="neighbors, discovery, bindings, es-lsps, lsps, rsvp-neighbors, qids, fib,"
+            " forwarding, interfaces or routes.",
         ),
     ],
+    name: Annotated[
+        str | None, typer.Argument(help="Show in detail the rows that start with this.")
+    ] = None,
     as_json: JsonOption = False,
     detail: Annotated[bool, typer.Option("--detail", help="Every key, one a line.")] = False,
-    socket: SocketOption = Path(DEFAULT_SOCKET),
+    socket: SocketOption = SOCKET,
 ) -> None:
     """Show one of the daemon's tables."""
     from lsrd.cli.render import render_detail, render_table
 
-    try:
-        rows = client.show(socket, table)
-    except client.ControlError as error:
-        fail(error, FAILED)
+    with daemon_at(socket) as daemon:
+        rows = daemon.show(table)
+    if name is not None:
+        rows = [row for row in rows if str(next(iter(row.values()))) == name]
+        if not rows:
+            fail(LookupError(f'{table} has no "{name}"'), FAILED)
+        detail = True
     print(json.dumps(rows) if as_json else (render_detail if detail else render_table)(table, rows))
 
 
@@ -138,5 +136,5 @@ def demo(
 
     try:
         run_demo(stay, frr)
-    except (LabError, client.ControlError) as error:
+    except (LabError, ControlError) as error:
         fail(error, FAILED)

@@ -34,9 +34,16 @@ def render_table(table: str, rows: Sequence[Mapping[str, object]]) -> str:
 def render_detail(table: str, rows: Sequence[Mapping[str, object]]) -> str:
     def block(row: Mapping[str, object]) -> str:
         width = max(len(_heading(key)) for key in row)
-        return "\n".join(f"{_heading(key):{width}}  {_cell(key, row[key])}" for key in row)
+        more = "\n" + " " * (width + 2)
+        return "\n".join(f"{_heading(k):{width}}  {more.join(_lines(k, row[k]))}" for k in row)
 
     return "\n\n".join(map(block, rows)) or render_table(table, rows)
+
+
+def _lines(key: str, value: object) -> list[str]:
+    if key == "events" and isinstance(value, list) and value:
+        return [f"{each['age_s']}s ago: {printable(each['event'])}" for each in value]
+    return [_cell(key, value)]
 
 
 def _heading(key: str) -> str:

@@ -25,6 +25,8 @@ class Context(Agenda):
     def __init__(self, now: float, random: Random) -> None:
         super().__init__(now)
         self.random = random
+        self.unix_offset = 0.0
+        """Added to `now`, the time of day. Only keys, and stamps for other routers, go by that."""
         self.messages: Counter[tuple[str, str, str]] = Counter()
         """By protocol, direction and message type."""
         self.drops: Counter[tuple[str, str]] = Counter()

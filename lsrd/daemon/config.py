@@ -8,16 +8,21 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from lsrd.core.units import Duration, Rate, format_rate
+from lsrd.core.defaults import DEFAULT_SOCKET
+from lsrd.core.units import Duration, Rate, format_rate, require_range
 from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import FAMILIES, Advertisement, LdpInterface, LdpSettings, check_hello_times
 from lsrd.mpls.diffserv import DiffservSettings
-from lsrd.rsvp.settings import RsvpSettings, TunnelSettings
+from lsrd.rsvp.settings import (
+    RsvpInterface,
+    RsvpSettings,
+    TunnelSettings,
+    check_hello_interval,
+    check_mask,
+)
 from lsrd.rsvp.speaker import MOST_TUNNELS
 from lsrd.sisap.settings import SisapSettings
 from lsrd.wire.address import IPV6_FAMILY, format_prefix, is_unicast, to_address
-
-DEFAULT_SOCKET = "/run/lsrd/lsrd.sock"
 
 _LONGEST_SOCKET_PATH = 107
 
@@ -68,6 +73,10 @@ class InterfaceSettings(Struct, frozen=True):
     advertisement: Advertisement | None = None
     hello_interval: Duration | None = None
     hello_hold: Duration | None = None
+    rsvp_hello_interval: Duration | None = None
+    bandwidth: Rate | None = None
+    delay: Duration | None = None
+    affinity: int = 0
     encapsulation: Literal["mpls", "udp"] = "mpls"
     capacity: Rate | None = None
     options: dict[str, Any] = {}
@@ -78,8 +87,17 @@ class InterfaceSettings(Struct, frozen=True):
         on_demand = self.advertisement == "on-demand" if self.advertisement else self.satellite
         return LdpInterface(families, on_demand, self.hello_interval, self.hello_hold)
 
+    @property
+    def for_rsvp(self) -> RsvpInterface:
+        return RsvpInterface(self.bandwidth, self.delay, self.affinity, self.rsvp_hello_interval)
+
     def __post_init__(self) -> None:
         check_hello_times(self.hello_interval, self.hello_hold)
+        check_hello_interval("rsvp_hello_interval", self.rsvp_hello_interval)
+        check_mask("affinity", self.affinity)
+        require_range("delay", self.delay or 0, 0, 10)
+        if self.bandwidth is not None and self.satellite:
+            raise ValueError("bandwidth: a satellite interface has its modem's capacity instead")
         if not self.ldp_families:
             raise ValueError('ldp_families: needs "ipv4", "ipv6" or both')
         if "ipv6" in self.ldp_families and self.encapsulation == "udp":
@@ -119,6 +137,10 @@ class Config(Struct, frozen=True):
             if capacity and capacity < self.sisap.signalling_rate:  # Zero is an outage.
                 rate = format_rate(self.sisap.signalling_rate)
                 raise ValueError(f"{key}: has no room for the signalling_rate of {rate}")
+        names = [each.name for each in self.interfaces if each.rsvp]
+        for number, rsvp_key in enumerate(self.rsvp.keys):
+            for name in set(rsvp_key.interfaces or ()).difference(names):
+                raise ValueError(f'rsvp.key[{number}].interfaces: "{name}" has no rsvp = true')
         if self.tunnels:
             self._check_tunnels()
 
@@ -142,8 +164,8 @@ class Config(Struct, frozen=True):
                 )
         for number, tunnel in enumerate(self.tunnels):
             _require_unicast(f"tunnel[{number}].to", tunnel.to)
-            for hop in tunnel.path:
-                _require_unicast(f"tunnel[{number}].path", hop)
+            for hop, _ in tunnel.path:
+                _require_unicast(f"tunnel[{number}].path", IPv4Address(hop))
             if tunnel.to == self.router_id:
                 raise ValueError(f"tunnel[{number}].to: is this router's own router_id")
 

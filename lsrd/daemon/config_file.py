@@ -4,9 +4,10 @@ import codecs
 import re
 import tomllib
 from collections.abc import Callable
+from functools import cache
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
@@ -24,8 +25,12 @@ from lsrd.core.units import (
 from lsrd.daemon.config import Config, ConfigError
 from lsrd.daemon.plugins import load_backend
 from lsrd.ldp.filters import Rule
+from lsrd.rsvp.settings import Moment, PathHop
 from lsrd.wire.address import AnyAddress, AnyPrefix, parse_address, parse_prefix
 
+T = TypeVar("T")
+
+_type_info: Callable[[Any], inspect.Type] = cache(inspect.type_info)
 _LARGEST_FILE = 32 << 20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TYPE_NAMES = {
@@ -57,13 +62,17 @@ def parse_config(text: str) -> Config:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"is not valid TOML: {error}") from None
-    document = _tidy(document, inspect.type_info(Config), "")
-    try:
-        config = msgspec.convert(document, Config, dec_hook=_convert)
-    except msgspec.ValidationError as error:
-        raise ValueError(_reword(str(error))) from None
+    config = read_table(document, Config)
     _check_options(config)
     return config
+
+
+def read_table(table: object, kind: type[T], key: str = "") -> T:
+    """Raises ValueError("key: cause")."""
+    try:
+        return msgspec.convert(_tidy(table, _type_info(kind), key), kind, dec_hook=_convert)
+    except msgspec.ValidationError as error:
+        raise ValueError(_reword(str(error))) from None
 
 
 def _check_options(config: Config) -> None:
@@ -140,6 +149,8 @@ _CONVERTERS: dict[type, Callable[[object], object]] = {
     Dscp: lambda value: Dscp(parse_dscp(value)),
     Secret: Secret,
     Rule: Rule.parse,
+    Moment: Moment.parse,
+    PathHop: PathHop.parse,
     AnyAddress: lambda value: AnyAddress(parse_address(value)),
     AnyPrefix: lambda value: AnyPrefix(parse_prefix(value)),
     IPv4Address: _address,
@@ -153,7 +164,7 @@ def _convert(kind: type, value: object) -> object:
 
 def _reword(message: str) -> str:
     """From msgspec's "cause - at `$.table`" to "table.key: cause"."""
-    found = re.fullmatch(r"(.*) - at `\$\.([^`]*)`", message, re.DOTALL)
+    found = re.fullmatch(r"(.*) - at `\$\.?([^`]*)`", message, re.DOTALL)
     cause, key = (found[1], found[2]) if found else (message, "")
     if missing := re.fullmatch(r"Object missing required field `(\w+)`", cause):
         cause = f"{missing[1]}: is required"

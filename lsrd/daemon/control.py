@@ -20,6 +20,7 @@ from lsrd.daemon.config import ConfigError
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.router import Router
 from lsrd.daemon.tables import TABLES
+from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
 from lsrd.wire.address import parse_address
 
@@ -32,11 +33,16 @@ class _RequestError(Exception):
 
 class ControlServer:
     def __init__(
-        self, router: Router, driver: Driver, reload: Callable[[], Awaitable[None]]
+        self,
+        router: Router,
+        driver: Driver,
+        reload: Callable[[], Awaitable[None]],
+        reloading: asyncio.Lock,
     ) -> None:
         self._router = router
         self._driver = driver
         self._reload = reload
+        self._reloading = reloading
         self._path = Path(router.config.control.socket).absolute()
         self._server: asyncio.Server | None = None
         self._socket: socket.socket | None = None
@@ -101,6 +107,10 @@ class ControlServer:
         if request.get("command") == "clear":
             self._clear(request.get("lsr_id"), bool(request.get("soft")))
             return
+        if request.get("command") == "tunnel":
+            async with self._reloading:
+                self._edit_tunnel(request.get("action"), request.get("tunnel"))
+            return
         if request.get("command") != "show":
             raise _RequestError(f'unknown command "{request.get("command")}"')
         name = str(request.get("table"))
@@ -117,6 +127,26 @@ class ControlServer:
                 return
             await _reply(writer, {"rows": batch})
             await asyncio.sleep(0)
+
+    def _edit_tunnel(self, action: object, table: object) -> None:
+        if not isinstance(table, dict) or action not in ("add", "change", "remove"):
+            raise _RequestError(
+                'a tunnel needs an action, "add", "change" or "remove", and its keys'
+            )
+        if not self._router.running:
+            raise _RequestError("lsrd is stopping")
+        tunnels, refusal = RunTimeTunnels(self._router), "internal error; see the daemon's log"
+        with self._driver.turn():
+            try:
+                if action == "remove":
+                    tunnels.remove(table.get("name"))
+                else:
+                    (tunnels.add if action == "add" else tunnels.change)(table)
+                refusal = ""
+            except ConfigError as error:
+                refusal = str(error)
+        if refusal:
+            raise _RequestError(refusal)
 
     def _clear(self, name: object, soft: bool) -> None:
         try:

@@ -24,6 +24,7 @@ from lsrd.daemon.network import Network
 from lsrd.daemon.router import Router
 from lsrd.daemon.runtime import tune_runtime
 from lsrd.daemon.state import StateFile
+from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.mpls.labels import platform_label_space
@@ -63,8 +64,9 @@ class Daemon:
         self._state = StateFile(self._router, self._driver)
         self._metrics = Metrics(self._router, self._driver, self._kernel)
         self._metrics_server = MetricsServer(self._metrics.render)
-        self._control = ControlServer(self._router, self._driver, self._reload)
+        self._tunnels = RunTimeTunnels(self._router)
         self._reloading = asyncio.Lock()
+        self._control = ControlServer(self._router, self._driver, self._reload, self._reloading)
         self._hangup = asyncio.Event()
         self._stop = asyncio.Event()
 
@@ -119,7 +121,8 @@ class Daemon:
     async def _reload(self) -> None:
         async with self._reloading:
             try:
-                config = await asyncio.to_thread(load_config, self._path)
+                file = await asyncio.to_thread(load_config, self._path)
+                config = self._tunnels.merged(file)
                 if key := self._router.config.needs_restart(config):
                     raise ConfigError(f"{self._path}: {key}: changing it needs a restart")
                 if self._stop.is_set():
@@ -129,6 +132,7 @@ class Daemon:
                 self._metrics.reloads["failure",] += 1
                 log.error("not reloaded: %s", error)
                 raise
+            self._tunnels.reloaded(file)
             self._apply(config)
             self._metrics.reloads["success",] += 1
             log.info("reloaded %s", self._path)

@@ -18,6 +18,7 @@ _QUIET_SECONDS = 10.0
 class Driver:
     def __init__(self, context: Context, perform: Callable[[Effect], None]) -> None:
         self._context = context
+        context.unix_offset = time.time() - time.monotonic()
         self._perform = perform
         self._loop = asyncio.get_running_loop()
         self._wakeup: asyncio.Handle | None = None
@@ -46,6 +47,7 @@ class Driver:
 
     async def measure_lag(self) -> None:
         while True:
+            self._context.unix_offset = time.time() - time.monotonic()
             due = time.monotonic() + _LAG_PERIOD
             await asyncio.sleep(_LAG_PERIOD)
             self.lag.observe(max(0.0, time.monotonic() - due))

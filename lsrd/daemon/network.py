@@ -14,7 +14,7 @@ from lsrd.linux.datagrams import HelloSockets, Ipv6HelloSockets, RsvpSockets
 from lsrd.linux.sockets import ip_setting
 from lsrd.linux.streams import Streams
 from lsrd.mpls.interfaces import signalling_dscp
-from lsrd.rsvp import outbox as rsvp
+from lsrd.rsvp import effects as rsvp
 from lsrd.wire.address import IPV4_FAMILY, IPV6_FAMILY, Address, family, format_address
 from lsrd.wire.ipv4 import Datagram
 
@@ -98,7 +98,7 @@ class Network:
 
     def _rsvp_datagram(self, interface: int, datagram: Datagram) -> None:
         with self._driver.turn():
-            self._router.rsvp.inbox.receive(interface, datagram)
+            self._router.rsvp.receive(interface, datagram)
 
     def _trouble(self, protocol: str, reason: str, detail: str) -> None:
         with self._driver.turn():

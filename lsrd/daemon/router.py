@@ -32,29 +32,32 @@ class Router:
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.interface_states: dict[str, str] = {}
         """For each configured interface, `RUNNING` or what keeps it from that."""
+        self.added_tunnels: set[str] = set()
+        """The names of those in `config` that are not from the file."""
         self.engine = "none"
         self.engine_reason = ""
         self.installed: Tables | None = None
         """The running engine's tables, which have the counters."""
         self.on_interfaces: list[Callable[[], None]] = []
-        self._running = False
+        self.running = False
         self.fib.on_terminal = self._identify
 
     def configure(self, config: Config) -> None:
         """Each core compares the new settings with its own, and acts on the difference alone."""
-        old, self.config, self._running = self.config, config, True
+        old, self.config, self.running = self.config, config, True
         self.rib.on_prefix = self._route_changed
         self.rib.on_interfaces = self._review_interfaces
         self.qids.configure(config.sisap)
         self.ldp.configure(config.ldp, {i.name: i.for_ldp for i in config.interfaces if i.ldp})
-        self.rsvp.configure(config.rsvp, config.tunnels)
+        self.rsvp.configure(config.rsvp, {i.name: i.for_rsvp for i in config.interfaces if i.rsvp})
+        self.rsvp.set_tunnels(config.tunnels)
         if (old.sisap.classes, old.diffserv) != (config.sisap.classes, config.diffserv):
-            self.rsvp.lsps.reconsider()
+            self.rsvp.reconsider()
         self._review_interfaces()
 
     def shut_down(self) -> None:
         """Say goodbye. The QIDs are closed once `qids.ports` is empty."""
-        self._running = False
+        self.running = False
         self.rsvp.shut_down()
         self.ldp.shut_down()
         self.qids.set_interfaces({})
@@ -71,6 +74,7 @@ class Router:
 
     def _route_changed(self, prefix: Prefix) -> None:
         self.ldp.distribution.route_changed(prefix)
+        self.rsvp.route_changed(prefix)
         self.fib.watcher.prefix_changed(prefix)
 
     def _identify(self, terminal: NextHop) -> None:
@@ -78,7 +82,7 @@ class Router:
             self.qids.identify(name, terminal.gateway)
 
     def _review_interfaces(self) -> None:
-        if not self._running:
+        if not self.running:
             return
         present = self.rib.interfaces_by_name()
         configured = self.config.interfaces

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lsrd.daemon import client
+from lsrd.client import Client, ControlError
 from lsrd.lab.lab import LabError, Node, end_process, wait_for
 
 Row = dict[str, Any]
@@ -19,6 +19,7 @@ class Lsrd:
         self.env = env
         self.file = node.folder / "lsrd.toml"
         self.socket = node.folder / "lsrd.sock"
+        self.client = Client(self.socket)
         self.log = node.folder / "lsrd.log"
         self.write(tables)
 
@@ -50,11 +51,11 @@ class Lsrd:
 
     def reload(self, tables: str) -> None:
         self.write(tables)
-        client.reload(self.socket)
+        self.client.reload()
 
     def show(self, table: str, /, **match: object) -> list[Row]:
         """The rows that have all the values in `match`."""
-        rows = client.show(self.socket, table)
+        rows = self.client.show(table)
         return [row for row in rows if all(row[key] == value for key, value in match.items())]
 
     def expect(self, table: str, /, timeout: float = 20, **match: object) -> Row:
@@ -81,6 +82,6 @@ class Lsrd:
         if self.process.poll() is not None:
             raise LabError(f"lsrd stopped on {self.node.name}: {self.log.read_text().strip()}")
         try:
-            return bool(client.show(self.socket, "interfaces"))
-        except client.ControlError:
+            return bool(self.client.show("interfaces"))
+        except ControlError:
             return False

@@ -11,14 +11,15 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from lsrd.linux.errors import explained
-from lsrd.linux.sockets import Reader, enlarge_receive_buffer
+from lsrd.linux.sockets import Reader, attach_filter, enlarge_receive_buffer, enlarge_send_buffer
 from lsrd.mpls.interfaces import Link
 from lsrd.wire.address import Address, format_address, pack_address, to_address, unpack_address
-from lsrd.wire.ipv4 import Datagram
+from lsrd.wire.ipv4 import Datagram, fragments
 from lsrd.wire.ldp.codes import ALL_ROUTERS, ALL_ROUTERS_IPV6, PORT
 from lsrd.wire.rsvp.codes import PROTOCOL
 
 _IP_ROUTER_ALERT = 5
+_RETURN = 0x06
 _IP_PKTINFO = 8
 _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
 _PKTINFO = struct.Struct("=i4s4s")
@@ -160,6 +161,13 @@ class RsvpSockets(_LinkSockets):
     def __init__(self, received: Callable[[int, Datagram], None], trouble: Trouble) -> None:
         super().__init__(trouble)
         self._received = received
+        self._mtus: dict[int, int] = {}
+        self._identification = 0
+
+    def listen_on(self, links: Iterable[Link | None]) -> None:
+        given = [link for link in links if link]
+        self._mtus = {link.index: link.mtu for link in given}
+        super().listen_on([*given, None] if given else ())
 
     def check_privilege(self) -> None:
         with explained("open a raw socket for RSVP", denied="run as root or grant CAP_NET_RAW"):
@@ -167,15 +175,22 @@ class RsvpSockets(_LinkSockets):
 
     def send(self, interface: int, next_hop: Address, datagram: Datagram) -> None:
         # With our own IP header, the kernel routes by the address given here, not by the header's.
-        self._send(interface, datagram.encode(), (format_address(next_hop), 0))
+        # Nor does it fragment.
+        self._identification = self._identification % 0xFFFF + 1
+        packet, mtu = datagram.encode(self._identification), self._mtus.get(interface, 1500)
+        for piece in fragments(packet, mtu) if len(packet) > mtu else (packet,):
+            self._send(interface, piece, (format_address(next_hop), 0))
 
     def _create(self) -> socket.socket:
         return socket.socket(socket.AF_INET, socket.SOCK_RAW, PROTOCOL)
 
     def _prepare(self, sock: socket.socket, link: Link | None) -> None:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_HDRINCL, 1)
-        sock.setsockopt(socket.IPPROTO_IP, _IP_ROUTER_ALERT, 1)
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2 << 20)
+        enlarge_send_buffer(sock, 8 << 20)
+        if link:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_ROUTER_ALERT, 1)
+        else:  # This one only sends, by the routes.
+            attach_filter(sock, [(_RETURN, 0, 0, 0)])
 
     def _read(self, index: int, sock: socket.socket) -> None:
         self._received(index, Datagram.decode(sock.recv(0xFFFF)))

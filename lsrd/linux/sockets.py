@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import socket
 import struct
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from lsrd.wire.address import IPV4_FAMILY, IPV6_FAMILY
 SOCKET_FAMILIES = {IPV4_FAMILY: socket.AF_INET, IPV6_FAMILY: socket.AF_INET6}
 
 _BURST = 64  # datagrams read from one socket before the others get a turn
+_BURST_SECONDS = 0.01
 _SO_ATTACH_FILTER = 26
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
@@ -43,9 +45,12 @@ class Reader:
             self._loop.add_reader(self.socket.fileno(), self._drain)
 
     def _drain(self) -> None:
+        deadline = time.monotonic() + _BURST_SECONDS
         for _ in range(_BURST):
             try:
                 self._read(self.socket)
+                if time.monotonic() > deadline:
+                    return
             except BlockingIOError:
                 return
             except OSError as error:

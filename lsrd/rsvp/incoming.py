@@ -8,14 +8,14 @@ from lsrd.core.pool import Pool
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.labels import FIRST_LABEL, FIRST_TERMINAL_LABEL, IMPLICIT_NULL
 from lsrd.mpls.rib import NextHop
-from lsrd.rsvp.routing import Routing
+from lsrd.rsvp.links import LinkTraits
 from lsrd.rsvp.state import Lsp
 from lsrd.wire.rsvp.objects import LOCAL_PROTECTION_DESIRED
 
 
 class Incoming:
-    def __init__(self, routing: Routing, labels: Pool, fib: Fib) -> None:
-        self._routing = routing
+    def __init__(self, traits: LinkTraits, labels: Pool, fib: Fib) -> None:
+        self._traits = traits
         self._labels = labels
         self._fib = fib
 
@@ -50,7 +50,7 @@ class Incoming:
 
     def _terminal(self, lsp: Lsp) -> NextHop | None:
         previous = lsp.path.previous
-        link = self._routing.links.get(previous.interface) if previous else None
+        link = self._traits.links.get(previous.interface) if previous else None
         if previous and link and link.satellite:
             return NextHop(link.index, previous.hop.address)
         return None

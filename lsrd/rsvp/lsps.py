@@ -1,102 +1,79 @@
-"""The soft state of every LSP that starts at, crosses or ends at this node (RFC 2205, 2.3, 3.7).
+"""The path state of every LSP that starts at, crosses or ends at this node (RFC 2205, 2.3).
 
-Head, transit and tail run the same procedures. At the head a tunnel stands in for the previous
-hop; at the tail the node makes up the Resv that a next hop would have sent. A Resv is first only
-`requested`. Admission, which over a satellite takes a QID, makes it `reserved`, and only then does
-it go upstream.
+Head, transit and tail run the same procedures. Refreshes may be twenty minutes apart, so whoever
+drops a state of its own accord tells the head, which signals afresh.
 """
 
-from collections import defaultdict
+import math
 
-from msgspec.structs import replace
-
-from lsrd.core.agenda import Timer
-from lsrd.core.context import Context
 from lsrd.core.pool import Pool
-from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Egress, Fib
-from lsrd.mpls.interfaces import Links, lost_links
-from lsrd.rsvp.admission import Admission
+from lsrd.mpls.fib import Fib
 from lsrd.rsvp.incoming import Incoming
-from lsrd.rsvp.outbox import Objects, Outbox
+from lsrd.rsvp.neighbor import Neighbor
+from lsrd.rsvp.neighbors import Arrival, Neighbors
+from lsrd.rsvp.outbox import Objects, Outbox, is_full
+from lsrd.rsvp.rerouting import Rerouting
+from lsrd.rsvp.reservations import Reservations
 from lsrd.rsvp.routing import Routing
-from lsrd.rsvp.settings import RsvpSettings
-from lsrd.rsvp.state import Forward, Head, Lsp, LspKey, PathState, ResvState, SoftState
-from lsrd.sisap.manager import QidManager
+from lsrd.rsvp.soft import Heard, Told
+from lsrd.rsvp.state import Forward, Head, Lsp, LspKey, PathState
 from lsrd.wire.address import Address
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import Problem, RefusalError
-from lsrd.wire.rsvp.intserv import GUARANTEED, Flowspec
-from lsrd.wire.rsvp.objects import (
-    IN_PLACE,
-    L3PID_IPV4,
-    L3PID_IPV6,
-    SE_STYLE_DESIRED,
-    STYLE_FF,
-    STYLE_SE,
-    ErrorSpec,
-)
-from lsrd.wire.rsvp.route import RecordRoute
-
-_LIFETIME = (3 + 0.5) * 1.5  # in refresh periods, with K = 3
-_SLEW = 1.3
-_EARLY = 0.4  # No refresh comes sooner than half a period, so what does is a repetition.
+from lsrd.wire.rsvp.objects import L3PID_IPV4, L3PID_IPV6
 
 
 class Lsps:
     def __init__(
-        self,
-        context: Context,
-        router_id: Address,
-        routing: Routing,
-        labels: Pool,
-        fib: Fib,
-        qids: QidManager,
+        self, router_id: Address, neighbors: Neighbors, routing: Routing, labels: Pool, fib: Fib
     ) -> None:
-        self._context = context
-        self._router_id = router_id
-        self._incoming = Incoming(routing, labels, fib)
-        self._admission = Admission(qids, fib.treatments, self)
-        self._by_interface: defaultdict[int, dict[Lsp, None]] = defaultdict(dict)
+        self._context = neighbors.context
         self.routing = routing
         self.treatments = fib.treatments
-        self.outbox = Outbox(context, self._admission.capacity)
-        self.settings = RsvpSettings()
+        self.outbox = Outbox(router_id, neighbors)
+        self.draft = self.outbox.draft
+        incoming = Incoming(neighbors.traits, labels, fib)
+        self.reservations = Reservations(
+            router_id, neighbors, self.outbox, incoming, fib.treatments
+        )
+        self.rerouting = Rerouting(self._context, self._review_route)
         self.table: dict[LspKey, Lsp] = {}
-
-    def set_links(self, links: Links) -> None:
-        lost = lost_links(self.routing.links, links)
-        self.routing.links = self.outbox.links = self._admission.links = links
-        for interface in lost:
-            self._context.for_each(self._by_interface.pop(interface, ()), self._link_lost)
-
-    def reconsider(self) -> None:
-        self._admission.reconsider(self._context)
-
-    def error(self, problem: Problem, flags: int = 0) -> ErrorSpec:
-        return ErrorSpec(self._router_id, flags, *problem)
-
-    # Path state.
 
     def originate(self, key: LspKey, path: PathState, head: Head) -> Lsp:
         """Start an LSP or change its Path. Raises RefusalError if it has nowhere to go."""
-        return self._set_path(key, path, head, 255)
+        forward = self._route(key, path, 255)
+        lsp = self.table.get(key) or Lsp(*key, path, self._context.now, head)
+        self.table[key] = lsp
+        self._set_path(lsp, path, forward, moved=False)
+        return lsp
 
-    def path_received(self, key: LspKey, path: PathState, ttl: int, period: float) -> None:
+    def path_received(self, key: LspKey, path: PathState, arrival: Arrival, period: float) -> None:
         """Raises RefusalError for the caller to answer, having dropped any state."""
-        lsp = self.table.get(key)
-        if lsp is None or lsp.path != path or not self._still_holds(lsp, ttl):
-            try:
-                lsp = self._set_path(key, path, None, ttl)
-            except RefusalError:
-                if lsp and lsp.path.previous == path.previous:
-                    self.remove(lsp, tear_upstream=True)
-                raise
-        elif self._context.now - lsp.path_timers.heard < _EARLY * period:
-            self._send_resv(lsp)  # The previous hop repeats itself: it missed our Resv.
+        lsp, neighbor, ttl = self.table.get(key), arrival.neighbor, arrival.ttl - 1
+        heard = lsp.path_heard if lsp else None
+        if heard and heard.neighbor is neighbor and self._is_same(heard.lsp, path, ttl):
+            heard.lsp.ttl = ttl
+            if heard.is_repeated(arrival.id, self._context.now) or heard.at == -math.inf:
+                self.outbox.resv(heard.lsp)
+            neighbor.heard.keep(heard, arrival.id, period)
+            return
+        try:
+            forward = self._route(key, path, ttl)
+        except RefusalError:
+            if lsp and lsp.path.previous == path.previous:
+                self.remove(lsp, tear_upstream=True)
+            raise
+        if lsp is None:
+            lsp = self.table[key] = Lsp(*key, path, self._context.now)
+        if heard is None or heard.neighbor is not neighbor:
+            if heard:
+                self.outbox.resv_tear(lsp)
+                heard.neighbor.heard.drop(heard)
+            heard = lsp.path_heard = Heard(neighbor, lsp)
+        moved = path.previous != lsp.path.previous or heard.at == -math.inf
+        neighbor.heard.keep(heard, arrival.id, period)
         lsp.ttl = ttl
-        lsp.path_timers.heard = self._context.now
-        lsp.path_timers.expiry.start(_LIFETIME * period)
+        self._set_path(lsp, path, forward, moved or arrival.id is not None)
 
     def remove(self, lsp: Lsp, passengers: Objects = (), tear_upstream: bool = False) -> None:
         if self.table.get(lsp.key) is not lsp:
@@ -105,192 +82,111 @@ class Lsps:
         self.outbox.path_tear(lsp, passengers)
         if tear_upstream:
             self.outbox.resv_tear(lsp)
-        self._clear_reservation(lsp)
-        self._unindex(lsp)
-        lsp.path_timers.refresh.cancel()
-        lsp.path_timers.expiry.cancel()
+        self.reservations.clear(lsp)
+        self.rerouting.remove(lsp)
+        if heard := lsp.path_heard:
+            lsp.path_heard = None
+            heard.neighbor.heard.drop(heard)
 
-    def _still_holds(self, lsp: Lsp, ttl: int) -> bool:
-        """What an unchanged Path must be checked for again."""
+    def abandon(self, lsp: Lsp, problem: Problem) -> None:
+        self.reservations.report(lsp, self.reservations.error(problem))
+        self.remove(lsp, tear_upstream=True)
+
+    def review_all(self) -> None:
+        """Our addresses, or what is configured for the links, have changed."""
+        self._context.for_each(self.table.values(), self.rerouting.check)
+
+    def expired(self, heard: Heard) -> None:
+        lsp = heard.lsp
+        if heard is lsp.resv_heard:
+            self.reservations.unreserve(lsp, "its reservation was not refreshed")
+        elif heard is lsp.path_heard:
+            self._context.warn_rarely("rsvp", "expired", f'LSP "{lsp.name}" was not refreshed')
+            self.remove(lsp)
+
+    def neighbor_lost(self, neighbor: Neighbor, problem: Problem) -> None:
+        def drop(state: Told | Heard) -> None:
+            lsp = state.lsp
+            if state is lsp.path_told:
+                self.abandon(lsp, problem)
+            elif isinstance(state, Heard) and state.at == -math.inf:  # Else it is back already.
+                if state is lsp.path_heard:
+                    self.remove(lsp)
+                elif state is lsp.resv_heard:
+                    self.abandon(lsp, problem)
+
+        kept = neighbor.heard.all()
+        for heard in kept:
+            heard.at = -math.inf
+        states: list[Told | Heard] = [*neighbor.told.states.values(), *kept]
+        self._context.for_each(states, drop)
+
+    def neighbor_silent(self, neighbor: Neighbor) -> None:
+        def report(told: Told) -> None:
+            if told is told.lsp.path_told and told.lsp.requested is None:
+                self.reservations.report(told.lsp, self.reservations.error(codes.NO_ANSWER))
+
+        self._context.for_each(neighbor.told.states.values(), report)
+
+    def _is_same(self, lsp: Lsp, path: PathState, ttl: int) -> bool:
+        if lsp.path != path:
+            return False
         return ttl >= 1 if lsp.forward else self.routing.is_local(lsp.session.tail)
 
-    def _set_path(self, key: LspKey, path: PathState, head: Head | None, ttl: int) -> Lsp:
-        forward = self.routing.forward(key[0].tail, path.route, at_head=head is not None)
-        if forward is None and head:
+    def _route(self, key: LspKey, path: PathState, ttl: int) -> Forward | None:
+        forward = self.routing.forward(key[0].tail, path)
+        if forward is None and path.previous is None:
             raise RefusalError(codes.ROUTING_LOOP)  # A tunnel to ourselves.
         if forward is None and path.request.l3pid not in (L3PID_IPV4, L3PID_IPV6):
             raise RefusalError(codes.UNSUPPORTED_L3PID)
         if forward and ttl < 1:
             raise RefusalError(codes.ROUTING_LOOP)
-        known = self.table.get(key)
-        if forward and not known and not self._admission.may_fit(key, path, forward.hop):
+        admission = self.reservations.admission
+        if forward and key not in self.table and not admission.may_fit(key, path, forward.hop):
             raise RefusalError(codes.NO_BANDWIDTH)
-        lsp = known or self._create(key, path, head)
+        return forward
+
+    def _set_path(self, lsp: Lsp, path: PathState, forward: Forward | None, moved: bool) -> None:
         if path.diffserv != lsp.path.diffserv:
-            self.unreserve(lsp, "its Diff-Serv context changed")
-        moved = path.previous != lsp.path.previous
-        self._unindex(lsp)
-        lsp.path, lsp.ttl, lsp.error = path, ttl, None
+            self.reservations.unreserve(lsp, "its Diff-Serv context changed")
+        lsp.path, lsp.error = path, None
         self._steer(lsp, forward)
         if forward is None:
-            self._terminate(lsp)
-        else:
-            self._admission.review(lsp)
-            label = lsp.in_label
-            if label is not None and not self._incoming.install(lsp):
-                self.refused(lsp, codes.NO_LABEL, in_place=False)
-            elif moved or label != lsp.in_label:
-                self._send_resv(lsp)
-        return lsp
-
-    def _create(self, key: LspKey, path: PathState, head: Head | None) -> Lsp:
-        lsp = self.table[key] = Lsp(*key, path, head)
-        context = self._context
-        lsp.path_timers = SoftState(
-            Timer(context, self._refresh_path, lsp), Timer(context, self._path_expired, lsp)
-        )
-        lsp.resv_timers = SoftState(
-            Timer(context, self._send_resv, lsp),
-            Timer(context, self.unreserve, lsp, "its reservation was not refreshed"),
-        )
-        return lsp
+            self.reservations.terminate(lsp)
+        elif lsp.requested:
+            self.reservations.path_changed(lsp, moved)
+        if forward and is_full(path.record):
+            self.reservations.report(lsp, self.reservations.error(codes.RECORD_TOO_LARGE))
 
     def _steer(self, lsp: Lsp, forward: Forward | None) -> None:
         """Send a new or changed Path on its way, tearing down the old way if that differs."""
-        if (lsp.forward and lsp.forward.hop) != (forward and forward.hop):
+        old = lsp.forward
+        if (old or lsp.requested) and (old and old.hop) != (forward and forward.hop):
             self.outbox.path_tear(lsp)
-            self.unreserve(lsp, "its next hop changed")
-            lsp.former_gateway = lsp.forward.hop.gateway if lsp.forward else None
+            self.reservations.unreserve(lsp, "its next hop changed")
+            lsp.former_gateway = old.hop.gateway if old else None
+        if old:
+            self.rerouting.remove(lsp)
         lsp.forward = forward
-        for interface in lsp.interfaces:
-            self._by_interface[interface][lsp] = None
         if forward:
-            lsp.retransmit = self.settings.retry
-            self._send_path(lsp)
+            self.rerouting.add(lsp)
+            self.outbox.path(lsp)
 
-    def _unindex(self, lsp: Lsp) -> None:
-        for interface in lsp.interfaces:
-            self._by_interface.get(interface, {}).pop(lsp, None)
-
-    def _refresh_path(self, lsp: Lsp) -> None:
-        if lsp.forward is None:
-            return
+    def _review_route(self, lsp: Lsp, may_wait: bool) -> bool:
+        if self.table.get(lsp.key) is not lsp:
+            return False
         try:
-            forward = self.routing.forward(lsp.session.tail, lsp.path.route, lsp.head is not None)
+            forward = self.routing.forward(lsp.session.tail, lsp.path)
+            if (forward is None) != (lsp.forward is None):
+                raise RefusalError(codes.NO_ROUTE)
         except RefusalError as refusal:
-            self._abandon(lsp, refusal.problem)
-            return
+            if not may_wait:  # A route that is being replaced is soon back.
+                self.abandon(lsp, refusal.problem)
+            return may_wait
         if forward == lsp.forward:
-            self._send_path(lsp)
-        elif forward is None:
-            self._abandon(lsp, codes.NO_ROUTE)
-        else:
-            self._unindex(lsp)
-            self._steer(lsp, forward)
-
-    def _send_path(self, lsp: Lsp) -> None:
-        delay = self._next_refresh(lsp.path_timers)
-        self.outbox.path(lsp, lsp.path_timers.period)
-        if lsp.retransmit is not None:  # RFC 2205, 3.7, point 6
-            delay = min(delay, lsp.retransmit)
-            lsp.retransmit = min(2 * lsp.retransmit, 2 * lsp.path_timers.period)
-        lsp.path_timers.refresh.start(delay)
-
-    def _next_refresh(self, timers: SoftState) -> float:
-        timers.period = min(self.settings.refresh, _SLEW * timers.period)
-        return self._jittered(timers.period)
-
-    def _jittered(self, period: float) -> float:
-        return period * self._context.random.uniform(0.5, 1.5)
-
-    def _path_expired(self, lsp: Lsp) -> None:
-        self._context.warn_rarely("rsvp", "expired", f'LSP "{lsp.name}" was not refreshed')
-        self.remove(lsp)
-
-    def _link_lost(self, lsp: Lsp) -> None:
-        if self.table.get(lsp.key) is lsp:
-            self._abandon(lsp, codes.NO_ROUTE)
-
-    def _abandon(self, lsp: Lsp, problem: Problem) -> None:
-        self._report(lsp, self.error(problem))
-        self.remove(lsp, tear_upstream=True)
-
-    def _report(self, lsp: Lsp, error: ErrorSpec) -> None:
-        lsp.error = error
-        if lsp.head:
-            self._context.soon(lsp.head.lsp_error, lsp, error, lsp.path.tspec)
-        else:
-            self.outbox.path_err(lsp, error)
-
-    # Reservation state.
-
-    def resv_received(self, lsp: Lsp, resv: ResvState, period: float) -> None:
-        if lsp.requested and lsp.requested.style != resv.style:
-            self.unreserve(lsp, "its reservation style changed")
-        if lsp.retransmit is not None:
-            lsp.retransmit = None
-            lsp.path_timers.refresh.start(self._jittered(lsp.path_timers.period))
-        lsp.resv_timers.expiry.start(_LIFETIME * period)
-        if resv != lsp.requested:
-            lsp.requested = resv
-            self._admission.request(lsp)
-
-    def unreserve(self, lsp: Lsp, why: str, passengers: Objects = ()) -> None:
-        """End the reservation here and upstream. The path state stays."""
-        self.outbox.resv_tear(lsp, passengers)
-        if lsp.head and lsp.reserved:
-            self._context.soon(lsp.head.lsp_unreserved, lsp, why)
-        self._clear_reservation(lsp)
-
-    def admitted(self, lsp: Lsp, egress: Egress, treatment: Treatment) -> None:
-        assert lsp.requested
-        before, lsp.reserved = lsp.reserved, lsp.requested
-        lsp.egress, lsp.treatment, lsp.error = egress, treatment, None
-        if lsp.head:
-            self._context.soon(lsp.head.lsp_reserved, lsp)
-        elif self._incoming.install(lsp):
-            self._send_resv(lsp)
-        else:
-            lsp.reserved = before
-            self.refused(lsp, codes.NO_LABEL, in_place=False)
-
-    def refused(self, lsp: Lsp, problem: Problem, in_place: bool) -> None:
-        assert lsp.requested
-        error = self.error(problem, IN_PLACE if in_place else 0)
-        self.outbox.resv_err(lsp, lsp.requested, error)
-        if not in_place:
-            self._report(lsp, error)
-            self.unreserve(lsp, str(problem))
-            return
-        assert lsp.reserved
-        if lsp.path.tspec.bucket.rate > lsp.reserved.flowspec.rate:  # The head still asks for more.
-            self._report(lsp, self.error(problem))
-        # The old size stays, but a new label in the refused Resv is the only one that works.
-        lsp.requested = replace(lsp.requested, flowspec=lsp.reserved.flowspec)
-        self._admission.request(lsp)
-
-    def _terminate(self, lsp: Lsp) -> None:
-        """Be the tail: reserve what the sender offers, by the service that it offers."""
-        path = lsp.path
-        style = STYLE_SE if path.attribute.flags & SE_STYLE_DESIRED else STYLE_FF
-        largest = min(path.tspec.bucket.max_packet_size, path.adspec.mtu)
-        bucket, rspec = replace(path.tspec.bucket, max_packet_size=largest), None
-        if path.adspec.services == {GUARANTEED}:  # RFC 2210, 3.3: else Controlled Load will do.
-            rspec = bucket.rate, round(self.settings.guaranteed_slack * 1e6)
-        flowspec = Flowspec(bucket, rspec)
-        record = RecordRoute(()) if path.record else None
-        lsp.requested = lsp.reserved = ResvState(None, style, flowspec, None, record)
-        self._incoming.terminate(lsp)
-        self._send_resv(lsp)
-
-    def _send_resv(self, lsp: Lsp) -> None:
-        if lsp.reserved and lsp.path.previous:
-            lsp.resv_timers.refresh.start(self._next_refresh(lsp.resv_timers))
-            self.outbox.resv(lsp, lsp.resv_timers.period)
-
-    def _clear_reservation(self, lsp: Lsp) -> None:
-        self._admission.release(lsp)
-        self._incoming.remove(lsp)
-        lsp.requested = lsp.reserved = lsp.egress = None
-        lsp.resv_timers.refresh.cancel()
-        lsp.resv_timers.expiry.cancel()
+            return False
+        if may_wait and lsp.reserved:
+            self.reservations.report(lsp, self.reservations.error(codes.BETTER_PATH))
+            return True
+        self._steer(lsp, forward)
+        return False

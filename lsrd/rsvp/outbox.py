@@ -1,147 +1,173 @@
-"""Building and addressing the messages that we send (RFC 2205, 3.1; RFC 3209, section 3).
+"""Putting together the messages about LSPs (RFC 2205, 3.1; RFC 3209, section 3).
 
 Every Path, PathTear and PathErr carries an ADSPEC, and every Resv names one sender: freeRtr drops
 them otherwise.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-from lsrd.core.context import Context, Effect
-from lsrd.mpls.interfaces import Link, Links, signalling_dscp
-from lsrd.rsvp.state import Lsp, Neighbor, ResvState
+from lsrd.mpls.labels import FIRST_TERMINAL_LABEL
+from lsrd.rsvp.channel import Draft
+from lsrd.rsvp.neighbor import Neighbor
+from lsrd.rsvp.neighbors import Neighbors
+from lsrd.rsvp.soft import Told
+from lsrd.rsvp.state import Lsp, Origin, ResvState
 from lsrd.wire.address import Address
-from lsrd.wire.ipv4 import Datagram
-from lsrd.wire.rsvp.base import RsvpObject
-from lsrd.wire.rsvp.codes import MESSAGE_NAMES, PROTOCOL, MessageType
-from lsrd.wire.rsvp.message import Message
+from lsrd.wire.rsvp.base import RsvpObject, encode_objects
+from lsrd.wire.rsvp.codes import ErrorCode, MessageType
+from lsrd.wire.rsvp.intserv import SenderTspec, compose
 from lsrd.wire.rsvp.objects import (
+    LABEL_RECORDING_DESIRED,
     DiffservObject,
     ErrorSpec,
     FilterSpec,
     Hop,
     Label,
+    ResvConfirm,
     Style,
     TimeValues,
 )
-from lsrd.wire.rsvp.route import Ipv4Hop, RecordRoute
+from lsrd.wire.rsvp.route import (
+    GLOBAL_LABEL,
+    NODE_ID,
+    Ipv4Hop,
+    RecordedLabel,
+    RecordRoute,
+    Subobject,
+)
 
 Objects = Iterable[RsvpObject | None]
 
-_LONGEST_RECORD = 64
-
-
-class ListenOn(Effect, frozen=True):
-    """Hear RSVP on these links and no others."""
-
-    links: tuple[Link, ...]
-
-
-class SendDatagram(Effect, frozen=True):
-    """Hand `datagram` to `next_hop`, wherever the routes would take its destination."""
-
-    interface: int
-    next_hop: Address
-    datagram: Datagram
+_LONGEST_RECORD = 96
 
 
 class Outbox:
     """What would leave by a link that is gone is not sent."""
 
-    def __init__(self, context: Context, capacity: Callable[[Link], int | None]) -> None:
-        self._context = context
-        self._capacity = capacity
-        self.links: Links = {}
+    def __init__(self, router_id: Address, neighbors: Neighbors) -> None:
+        self._router_id = router_id
+        self._neighbors = neighbors
+        self._traits = neighbors.traits
 
-    def path(self, lsp: Lsp, period: float) -> None:
-        if lsp.forward and (link := self.links.get(lsp.forward.hop.interface)):
-            path = lsp.path
-            objects = (
-                *(_time_values(period), lsp.forward.route, path.request, path.attribute),
-                DiffservObject.of(path.diffserv) if path.diffserv else None,
-                *path.passengers,
-                *(lsp.sender, path.tspec, path.adspec.after_hop(link.mtu, self._capacity(link))),
-                _recorded(path.record, link),
-            )
-            self._toward_tail(lsp, link, MessageType.PATH, objects)
+    def path(self, lsp: Lsp) -> None:
+        assert lsp.forward and lsp.forward.hop.gateway is not None
+        if lsp.path_told is None and (link := self._traits.links.get(lsp.forward.hop.interface)):
+            neighbor = self._neighbors.get(link, lsp.forward.hop.gateway)
+            lsp.path_told = Told(neighbor, MessageType.PATH, lsp)
+        if told := lsp.path_told:
+            told.retry = self._neighbors.settings.retry
+            told.neighbor.told.tell(told)
 
     def path_tear(self, lsp: Lsp, passengers: Objects = ()) -> None:
-        if lsp.forward and (link := self.links.get(lsp.forward.hop.interface)):
-            objects = (*passengers, lsp.sender, lsp.path.tspec, lsp.path.adspec)
-            self._toward_tail(lsp, link, MessageType.PATH_TEAR, objects)
+        told, lsp.path_told = lsp.path_told, None
+        if told and _withdraw(told):
+            objects = (lsp.session, own_hop(told.neighbor), *passengers)
+            body = encode_objects((*objects, lsp.sender, lsp.path.tspec, lsp.path.adspec))
+            told.neighbor.send(MessageType.PATH_TEAR, _toward_tail(lsp, body))
 
-    def path_err(self, lsp: Lsp, error: ErrorSpec) -> None:
-        if lsp.path.previous:
-            objects = (lsp.session, error, lsp.sender, lsp.path.tspec, lsp.path.adspec)
-            self.to_neighbor(lsp.path.previous, MessageType.PATH_ERR, objects)
-
-    def resv(self, lsp: Lsp, period: float) -> None:
-        previous, resv = lsp.path.previous, lsp.reserved
-        if previous and resv and (link := self.links.get(previous.interface)):
-            assert lsp.in_label is not None
-            objects = (
-                *(lsp.session, Hop(link.address, previous.hop.handle), _time_values(period)),
-                *resv.passengers,
-                *_flow_descriptor(lsp, resv),
-                *(Label(lsp.in_label), _recorded(resv.record, link)),
+    def path_err(
+        self, lsp: Lsp, error: ErrorSpec, tspec: SenderTspec | None = None, passengers: Objects = ()
+    ) -> None:
+        if heard := lsp.path_heard:
+            sender = (lsp.sender, tspec or lsp.path.tspec, lsp.path.adspec)
+            self.send(
+                heard.neighbor, MessageType.PATH_ERR, (lsp.session, error, *passengers, *sender)
             )
-            self.to_neighbor(previous, MessageType.RESV, objects)
 
-    def resv_tear(self, lsp: Lsp, passengers: Objects = ()) -> None:
-        previous, resv = lsp.path.previous, lsp.reserved
-        if previous and resv and (link := self.links.get(previous.interface)):
-            hop = Hop(link.address, previous.hop.handle)
-            objects = (lsp.session, hop, *passengers, *_flow_descriptor(lsp, resv))
-            self.to_neighbor(previous, MessageType.RESV_TEAR, objects)
+    def resv(self, lsp: Lsp) -> None:
+        if lsp.reserved and lsp.path_heard:
+            neighbor = lsp.path_heard.neighbor
+            lsp.resv_told = lsp.resv_told or Told(neighbor, MessageType.RESV, lsp)
+            neighbor.told.tell(lsp.resv_told)
+
+    def resv_tear(self, lsp: Lsp, passengers: Objects = (), silently: bool = False) -> None:
+        told, lsp.resv_told = lsp.resv_told, None
+        if told and _withdraw(told) and not silently:
+            assert lsp.reserved
+            hop = _hop_upstream(lsp, told.neighbor)
+            objects = (lsp.session, hop, *passengers, *_flow_descriptor(lsp, lsp.reserved))
+            self.send(told.neighbor, MessageType.RESV_TEAR, objects)
 
     def resv_err(
         self, lsp: Lsp, resv: ResvState, error: ErrorSpec, passengers: Objects = ()
     ) -> None:
-        if resv.next and (link := self.links.get(resv.next.interface)):
-            objects = (lsp.session, own_hop(link), error, *passengers, *_flow_descriptor(lsp, resv))
-            self.to_neighbor(resv.next, MessageType.RESV_ERR, objects)
+        if neighbor := self._neighbor(resv.next):
+            start = (lsp.session, own_hop(neighbor), error, *passengers)
+            self.send(neighbor, MessageType.RESV_ERR, (*start, *_flow_descriptor(lsp, resv)))
 
-    def to_neighbor(self, neighbor: Neighbor, kind: MessageType, objects: Objects) -> None:
-        if link := self.links.get(neighbor.interface):
-            address = neighbor.hop.address
-            self._send(link, address, (link.address, address), 255, kind, objects)
+    def resv_conf(self, lsp: Lsp, confirm: ResvConfirm, by: Address | None = None) -> None:
+        if lsp.requested and (neighbor := self._neighbor(lsp.requested.next)):
+            error = ErrorSpec(by or self._router_id, 0, ErrorCode.CONFIRMATION, 0)
+            objects = (lsp.session, error, confirm, *_flow_descriptor(lsp, lsp.requested))
+            draft = Draft(encode_objects(objects), (neighbor.local, confirm.receiver))
+            neighbor.send(MessageType.RESV_CONF, draft)
 
-    def _toward_tail(self, lsp: Lsp, link: Link, kind: MessageType, rest: Objects) -> None:
-        assert lsp.forward and lsp.forward.hop.gateway is not None
-        ends = (lsp.sender.head, lsp.session.tail)
-        objects = (lsp.session, own_hop(link), *rest)
-        self._send(link, lsp.forward.hop.gateway, ends, lsp.ttl, kind, objects)
+    def send(self, neighbor: Neighbor, kind: MessageType, objects: Objects) -> None:
+        if self._neighbors.table.get((neighbor.link.index, neighbor.address)) is neighbor:
+            neighbor.send(kind, Draft(encode_objects(objects)))
 
-    def _send(
-        self,
-        link: Link,
-        next_hop: Address,
-        ends: tuple[Address, Address],
-        ttl: int,
-        kind: MessageType,
-        objects: Objects,
-    ) -> None:
-        message = Message(kind, tuple([item for item in objects if item is not None]), ttl)
-        alert = kind in (MessageType.PATH, MessageType.PATH_TEAR)
-        dscp = signalling_dscp(link.satellite)
-        datagram = Datagram(*ends, PROTOCOL, ttl, dscp, alert, message.encode())
-        self._context.emit(SendDatagram(link.index, next_hop, datagram))
-        self._context.messages["rsvp", "out", MESSAGE_NAMES[kind]] += 1
+    def draft(self, told: Told) -> Draft:
+        lsp, neighbor, period = told.lsp, told.neighbor, TimeValues(round(told.period * 1000))
+        path, here = lsp.path, Ipv4Hop(neighbor.local)
+        if told.kind == MessageType.PATH:
+            assert lsp.forward
+            objects: Objects = (
+                *(lsp.session, own_hop(neighbor), period),
+                *(lsp.forward.route, path.request, path.attribute),
+                DiffservObject.of(path.diffserv) if path.diffserv else None,
+                *path.passengers,
+                *(lsp.sender, path.tspec),
+                compose(path.adspec, self._traits.for_adspec(neighbor.link)),
+                _recorded(path.record, here),
+            )
+            return _toward_tail(lsp, encode_objects(objects))
+        resv, label = lsp.reserved, lsp.in_label
+        assert resv and label is not None
+        record: tuple[Subobject, ...] = (here,)
+        if path.attribute.flags & LABEL_RECORDING_DESIRED:
+            given = RecordedLabel(label, GLOBAL_LABEL if label < FIRST_TERMINAL_LABEL else 0)
+            record = (Ipv4Hop(self._router_id, flags=NODE_ID), here, given)
+        objects = (
+            *(lsp.session, _hop_upstream(lsp, neighbor), period, lsp.confirm),
+            *resv.passengers,
+            *_flow_descriptor(lsp, resv),
+            *(Label(label), _recorded(resv.record, *record) if path.record else None),
+        )
+        lsp.confirm = None
+        return Draft(encode_objects(objects))
+
+    def _neighbor(self, origin: Origin | None) -> Neighbor | None:
+        link = self._traits.links.get(origin.interface) if origin else None
+        return self._neighbors.get(link, origin.hop.address) if origin and link else None
 
 
-def own_hop(link: Link) -> Hop:
-    return Hop(link.address, link.index)
+def own_hop(neighbor: Neighbor) -> Hop:
+    return Hop(neighbor.local, neighbor.link.index)
 
 
-def _time_values(period: float) -> TimeValues:
-    return TimeValues(round(period * 1000))
+def is_full(record: RecordRoute | None) -> bool:
+    return record is not None and len(record.hops) >= _LONGEST_RECORD
+
+
+def _withdraw(told: Told) -> bool:
+    """True if the neighbour may hold it."""
+    told.neighbor.told.withdraw(told)
+    return told.held
+
+
+def _toward_tail(lsp: Lsp, body: bytes) -> Draft:
+    return Draft(body, (lsp.sender.head, lsp.session.tail), lsp.ttl)
+
+
+def _hop_upstream(lsp: Lsp, neighbor: Neighbor) -> Hop:
+    assert lsp.path.previous
+    return Hop(neighbor.local, lsp.path.previous.hop.handle)
 
 
 def _flow_descriptor(lsp: Lsp, resv: ResvState) -> Objects:
     return Style(resv.style), resv.flowspec, FilterSpec(lsp.sender.head, lsp.sender.lsp_id)
 
 
-def _recorded(record: RecordRoute | None, link: Link) -> RecordRoute | None:
+def _recorded(record: RecordRoute | None, *own: Subobject) -> RecordRoute | None:
     """`record` with this hop on top; none if it has outgrown a packet (RFC 3209, 4.4.3)."""
-    if record is None or len(record.hops) >= _LONGEST_RECORD:
-        return None
-    return RecordRoute((Ipv4Hop(link.address), *record.hops))
+    return None if record is None or is_full(record) else RecordRoute((*own, *record.hops))

@@ -1,19 +1,27 @@
 """Choosing the next hop of a Path (RFC 3209, 4.3.4)."""
 
-from lsrd.mpls.interfaces import Links
 from lsrd.mpls.rib import NextHop, Rib
-from lsrd.rsvp.state import Forward
+from lsrd.rsvp.links import LinkTraits
+from lsrd.rsvp.state import Forward, PathState
 from lsrd.wire.address import Address, covers, is_unicast
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import Problem, RefusalError
+from lsrd.wire.rsvp.objects import AffinityAttribute, SessionAttribute
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, Subobject
+
+_MOST_REMEMBERED = 4096
 
 
 class Routing:
-    def __init__(self, router_id: Address, rib: Rib) -> None:
+    def __init__(self, router_id: Address, rib: Rib, traits: LinkTraits) -> None:
         self._router_id = router_id
         self._rib = rib
-        self.links: Links = {}
+        self._traits = traits
+        self._known: dict[tuple[Address, ExplicitRoute | None, bool], Forward | None] = {}
+
+    def forget(self) -> None:
+        """The routes, the links or our addresses have changed."""
+        self._known.clear()
 
     def is_local(self, address: Address) -> bool:
         return address == self._router_id or address in self._rib.addresses
@@ -21,10 +29,20 @@ class Routing:
     def is_on_link(self, address: Address, interface: int) -> bool:
         return any(covers(own.subnet, address) for own in self._rib.interfaces[interface].addresses)
 
-    def forward(self, tail: Address, route: ExplicitRoute | None, at_head: bool) -> Forward | None:
+    def forward(self, tail: Address, path: PathState) -> Forward | None:
         """None if the Path ends here. Raises RefusalError if it can go nowhere."""
-        hops = list(route.hops) if route else []
-        if route and not at_head:  # Step 1.
+        if isinstance(path.attribute, AffinityAttribute):
+            return self._choose(tail, path)
+        key = tail, path.route, path.previous is None
+        if key not in self._known:
+            if len(self._known) >= _MOST_REMEMBERED:
+                self.forget()
+            self._known[key] = self._choose(tail, path)
+        return self._known[key]
+
+    def _choose(self, tail: Address, path: PathState) -> Forward | None:
+        hops = list(path.route.hops) if path.route else []
+        if path.route and path.previous:  # Step 1.
             if not hops or not isinstance(hops[0], Ipv4Hop):
                 raise RefusalError(codes.BAD_EXPLICIT_ROUTE)
             if not hops[0].loose and not self._includes_us(hops[0]):
@@ -42,12 +60,13 @@ class Routing:
             raise RefusalError(codes.BAD_EXPLICIT_ROUTE)
         if target.loose:  # Steps 5b and 6.
             problem = codes.NO_ROUTE if target.address == tail else codes.BAD_LOOSE_NODE
-            interface, address = self._toward(target, problem)
-            if not covers(target.prefix, address):
-                hops.insert(0, Ipv4Hop(address))
         else:  # Steps 4 and 5a.
-            interface, address = self._toward(target, codes.BAD_STRICT_NODE)
-        return Forward(NextHop(interface, address), ExplicitRoute(tuple(hops)))
+            problem = codes.BAD_STRICT_NODE
+        interface, address = self._toward(target, path.attribute, problem)
+        if target.loose and not covers(target.prefix, address):
+            hops.insert(0, Ipv4Hop(address))
+        routed = None if address == target.address else target.address
+        return Forward(NextHop(interface, address), ExplicitRoute(tuple(hops)), routed)
 
     def _includes_us(self, hop: Subobject) -> bool:
         if not isinstance(hop, Ipv4Hop):
@@ -56,19 +75,27 @@ class Routing:
             return self.is_local(hop.address)
         return any(covers(hop.prefix, own) for own in (self._router_id, *self._rib.addresses))
 
-    def _toward(self, target: Ipv4Hop, otherwise: Problem) -> tuple[int, Address]:
-        for index in self.links:  # A neighbour on a link, whichever way the routes point.
-            if self.is_on_link(target.address, index):
-                return index, target.address
+    def _toward(
+        self, target: Ipv4Hop, attribute: SessionAttribute, otherwise: Problem
+    ) -> tuple[int, Address]:
+        ways = self._ways(target)
+        for interface, address in ways:
+            if attribute.allows(self._traits.settings(self._traits.links[interface]).affinity):
+                return interface, address
+        raise RefusalError(codes.NO_ROUTE if ways else otherwise)  # RFC 3209, 4.7.4
+
+    def _ways(self, target: Ipv4Hop) -> list[tuple[int, Address]]:
+        links = self._traits.links
+        # A neighbour on a link, whichever way the routes point.
+        if near := [index for index in links if self.is_on_link(target.address, index)]:
+            return [(index, target.address) for index in near]
         found = self._rib.lookup(target.address) if is_unicast(target.address) else None
         prefix, hops = found or (None, ())
-        for hop in hops:
-            if hop.interface not in self.links:
-                continue
-            if hop.gateway is None:
-                return hop.interface, target.address
-            # A strict hop may be a neighbour's router ID. Routes do not tell a neighbour from a
-            # router beyond it, so try an exact route: the next node checks that it is the one.
-            if target.loose or prefix == target.prefix:
-                return hop.interface, hop.gateway
-        raise RefusalError(otherwise)
+        # A strict hop may be a neighbour's router ID. Routes do not tell a neighbour from a router
+        # beyond it, so try an exact route: the next node checks that it is the one.
+        return [
+            (hop.interface, target.address if hop.gateway is None else hop.gateway)
+            for hop in hops
+            if hop.interface in links
+            and (hop.gateway is None or target.loose or prefix == target.prefix)
+        ]

@@ -1,28 +1,107 @@
 """The `[rsvp]` and `[[tunnel]]` tables."""
 
+from collections import Counter
+from datetime import UTC, date, datetime, time
 from ipaddress import IPv4Address, IPv4Network
-from typing import Literal
+from typing import Literal, NamedTuple, Self
 
-from msgspec import Struct
+from msgspec import Struct, field
 
-from lsrd.core.units import Dscp, Duration, Rate, require_range
+from lsrd.core.units import Dscp, Duration, Rate, Secret, require_range
 from lsrd.mpls.diffserv import Choice, parse_choice
 from lsrd.mpls.fib import Selector
 from lsrd.mpls.labels import DEEPEST_PUSH, IMPLICIT_NULL, is_bindable
-from lsrd.wire.address import Prefix, to_prefix
+from lsrd.wire.address import Address, Prefix, to_address, to_prefix
 from lsrd.wire.diffserv import Diffserv
 
 _MOST_HOPS = 64
 _MOST_FECS = 65_536
 
 
+class RsvpInterface(NamedTuple):
+    """What an `[[interface]]` table says of RSVP."""
+
+    bandwidth: int | None = None
+    delay: float | None = None
+    affinity: int = 0
+    hello_interval: float | None = None
+
+
+def check_mask(key: str, mask: int) -> None:
+    if not 0 <= mask <= 0xFFFF_FFFF:
+        raise ValueError(f"{key}: must be a mask of 32 bits, such as 0x5")
+
+
+def check_hello_interval(key: str, interval: float | None) -> None:
+    if interval:
+        require_range(key, interval, 0.01, 600)
+
+
+class Moment(float):
+    """Seconds since 1970."""
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        """From a TOML date or time, or the same in quotes. With no zone it is UTC."""
+        try:
+            when = value if isinstance(value, date) else datetime.fromisoformat(str(value))
+        except ValueError:
+            raise ValueError(f'"{value}" is not a time, such as 2027-01-31T12:00:00Z') from None
+        if not isinstance(when, datetime):
+            when = datetime.combine(when, time())
+        return cls(when.replace(tzinfo=when.tzinfo or UTC).timestamp())
+
+
+class PathHop(tuple[Address, bool]):
+    """An address, and whether it is loose."""
+
+    __slots__ = ()
+
+    @classmethod
+    def parse(cls, value: object) -> Self:
+        *words, address = str(value).lower().split() or [""]
+        try:
+            if words in ([], ["strict"], ["loose"]):
+                return cls((to_address(IPv4Address(address)), words == ["loose"]))
+        except ValueError:
+            pass
+        raise ValueError(f'"{value}" is not a hop, such as "198.18.1.2" or "loose 198.19.0.2"')
+
+
+class KeySettings(Struct, frozen=True):
+    id: int
+    secret: Secret
+    algorithm: Literal["hmac-md5", "hmac-sha1", "hmac-sha256"] = "hmac-md5"
+    interfaces: tuple[str, ...] | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.id < 1 << 48:
+            raise ValueError(f"id: must be a number of at most 48 bits, not {self.id}")
+        if self.start is not None and self.end is not None and self.end <= self.start:
+            raise ValueError("end: must be after start")
+
+
 class RsvpSettings(Struct, frozen=True):
     refresh: Duration = Duration(30)
+    long_refresh: Duration = Duration(1200)
+    refresh_reduction: bool = True
+    hello_interval: Duration = Duration(9)
+    pace: int = 5000
     retry: Duration = Duration(2)
     retry_max: Duration = Duration(60)
     guaranteed_slack: Duration = Duration(0.1)
+    keys: tuple[KeySettings, ...] = field(default=(), name="key")
 
     def __post_init__(self) -> None:
+        require_range("long_refresh", self.long_refresh, 0.1, 86_400)
+        check_hello_interval("hello_interval", self.hello_interval)
+        if not 10 <= self.pace <= 1_000_000:
+            raise ValueError(f"pace: must be from 10 to 1000000 a second, not {self.pace}")
+        for key_id, count in Counter(key.id for key in self.keys).items():
+            if count > 1:
+                raise ValueError(f"key.id: {key_id} is given more than once")
         require_range("refresh", self.refresh, 0.1, 3600)
         require_range("retry", self.retry, 0.1, 3600)
         require_range("retry_max", self.retry_max, self.retry, 3600)
@@ -38,13 +117,17 @@ class TunnelSettings(Struct, frozen=True):
     style: Literal["se", "ff"] = "se"
     service: Literal["controlled-load", "guaranteed"] = "controlled-load"
     diffserv: Choice | None = None
-    path: tuple[IPv4Address, ...] = ()
+    path: tuple[PathHop, ...] = ()
+    exclude_any: int = 0
+    include_any: int = 0
+    include_all: int = 0
+    record: Literal["none", "route", "labels"] = "route"
     prefixes: tuple[IPv4Network, ...] = ()
     sources: tuple[IPv4Network, ...] = ()
     dscp: tuple[Dscp, ...] = ()
     inner_labels: tuple[int, ...] = ()
     protection: Literal["none", "fast-reroute", "1+1"] = "none"
-    backup_path: tuple[IPv4Address, ...] = ()
+    backup_path: tuple[PathHop, ...] = ()
 
     @property
     def priorities(self) -> tuple[int, int]:
@@ -75,6 +158,8 @@ class TunnelSettings(Struct, frozen=True):
                 f"hold_priority: {hold} is weaker than setup_priority {setup}, so two such tunnels"
                 f" could preempt each other for ever; use {setup} or less"
             )
+        for key in ("exclude_any", "include_any", "include_all"):
+            check_mask(key, getattr(self, key))
         if len(self.path) > _MOST_HOPS:
             raise ValueError(f"path: has {len(self.path)} hops; the most is {_MOST_HOPS}")
         try:

@@ -1,15 +1,14 @@
 """What a node keeps for one LSP: its path state and its reservation state (RFC 2205, 2.3)."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
-from lsrd.core.agenda import Timer
 from lsrd.mpls.diffserv import PLAIN_TREATMENT, Treatment
 from lsrd.mpls.fib import Egress, Nhlfe
 from lsrd.mpls.rib import NextHop
+from lsrd.rsvp.soft import Heard, Told
 from lsrd.wire.address import Address
 from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.rsvp.base import RsvpObject
@@ -18,6 +17,7 @@ from lsrd.wire.rsvp.objects import (
     ErrorSpec,
     Hop,
     LabelRequest,
+    ResvConfirm,
     SenderTemplate,
     Session,
     SessionAttribute,
@@ -26,18 +26,20 @@ from lsrd.wire.rsvp.route import ExplicitRoute, RecordRoute
 
 LspKey = tuple[Session, SenderTemplate]
 
+_MOST_EVENTS = 4
 
-class Neighbor(NamedTuple):
+
+class Origin(NamedTuple):
     """Where a message came from: our interface, and the RSVP_HOP that it carried."""
 
     interface: int
     hop: Hop
 
 
-class PathState(Struct, frozen=True):
+class PathState(Struct, frozen=True, gc=False):
     """A Path, less what changes from one refresh to the next."""
 
-    previous: Neighbor | None
+    previous: Origin | None
     """None at the head."""
     route: ExplicitRoute | None
     request: LabelRequest
@@ -54,10 +56,10 @@ class PathState(Struct, frozen=True):
         return self.attribute.name.rstrip(b"\0").decode(errors="replace")
 
 
-class ResvState(Struct, frozen=True):
+class ResvState(Struct, frozen=True, gc=False):
     """One sender's part of a Resv."""
 
-    next: Neighbor | None
+    next: Origin | None
     """None at the tail."""
     style: int
     flowspec: Flowspec
@@ -71,6 +73,8 @@ class Forward(NamedTuple):
 
     hop: NextHop
     route: ExplicitRoute
+    routed: Address | None = None
+    """The address that the routing table was asked for, if it was."""
 
 
 class Head(Protocol):
@@ -81,22 +85,12 @@ class Head(Protocol):
     def lsp_error(self, lsp: "Lsp", error: ErrorSpec, tspec: SenderTspec) -> None: ...
 
 
-@dataclass(slots=True)
-class SoftState:
-    """The timers of path or of reservation state."""
-
-    refresh: Timer
-    expiry: Timer
-    period: float = math.inf
-    """The R that we last announced."""
-    heard: float = -math.inf
-
-
 @dataclass(slots=True, eq=False)
 class Lsp:
     session: Session
     sender: SenderTemplate
     path: PathState
+    created: float
     head: Head | None = None
     ttl: int = 255
     """Of the Paths that we send."""
@@ -113,10 +107,14 @@ class Lsp:
     egress: Egress | None = None
     treatment: Treatment = PLAIN_TREATMENT
     error: ErrorSpec | None = None
-    retransmit: float | None = None
-    """While a new or changed Path is unanswered, how soon to repeat it."""
-    path_timers: SoftState = field(init=False)
-    resv_timers: SoftState = field(init=False)
+    confirm: ResvConfirm | None = None
+    """A request for a ResvConf, until it has gone upstream."""
+    up_since: float | None = None
+    events: tuple[tuple[float, str], ...] = ()
+    path_heard: Heard | None = None
+    path_told: Told | None = None
+    resv_heard: Heard | None = None
+    resv_told: Told | None = None
 
     @property
     def key(self) -> LspKey:
@@ -126,24 +124,22 @@ class Lsp:
     def name(self) -> str:
         return self.path.name
 
+    def note(self, now: float, event: str) -> None:
+        self.events = (*self.events[1 - _MOST_EVENTS :], (now, event))
+
     def nhlfe(self, inner_labels: tuple[int, ...] = ()) -> Nhlfe | None:
         if not (self.reserved and self.egress):
             return None
         label = self.reserved.label
         return Nhlfe(self.name, label, self.egress, None, inner_labels, self.treatment)
 
-    def leads_to(self, neighbor: Neighbor) -> bool:
+    def leads_to(self, origin: Origin) -> bool:
         """A next hop may answer from any of its addresses, so only a former one is ruled out."""
-        hop, address = self.forward and self.forward.hop, neighbor.hop.address
-        if not hop or hop.interface != neighbor.interface:
+        hop, address = self.forward and self.forward.hop, origin.hop.address
+        if not hop or hop.interface != origin.interface:
             return False
         return address == hop.gateway or address != self.former_gateway
 
     @property
     def role(self) -> str:
         return "head" if self.head else "transit" if self.forward else "tail"
-
-    @property
-    def interfaces(self) -> set[int]:
-        ends = (self.path.previous, self.forward.hop if self.forward else None)
-        return {end.interface for end in ends if end}

@@ -7,14 +7,14 @@ stayed for a while. And a weak LSP that returns leaves room for the stronger one
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
 from lsrd.sisap.preemption import Awaited, choose, freed_by
 from lsrd.sisap.primitives import QidSpec
-from lsrd.sisap.shares import WEAKEST, Claim, Flow, Share
+from lsrd.sisap.shares import WEAKEST, Claim, Flow, QueueShare
 
 _LONGEST_RECOVERY = 60.0
 _FORGIVEN_AFTER = 120.0
@@ -31,7 +31,7 @@ class Ledger:
         self.growing: dict[Claim, None] = {}
         self.preemptions: Counter[str] = Counter(fade=0, priority=0)
         self._warn = warn
-        self._floors: dict[Share, QidSpec] = {}
+        self._floors: Mapping[QueueShare, QidSpec] = {}
         self._signalling_bps = 0
         self._capacity_bps: int | None = None
         self._steady_bps: int | None = None  # the least that it has been during this recovery
@@ -49,7 +49,9 @@ class Ledger:
             return None
         return max(0, self._usable_bps - self._signalling_bps) - self.committed_bps
 
-    def configure(self, signalling_bps: int, floors: dict[Share, QidSpec], recovery: float) -> None:
+    def configure(
+        self, signalling_bps: int, floors: Mapping[QueueShare, QidSpec], recovery: float
+    ) -> None:
         self._signalling_bps, self._floors = signalling_bps, floors
         self._recovery.first, self._recovery.longest = recovery, max(recovery, _LONGEST_RECOVERY)
         self._balance()

@@ -1,7 +1,6 @@
 """Which queue an LSP's reservation belongs to (TS 102 856-2, 6.2.1 and 6.2.2)."""
 
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import NamedTuple
 
 from lsrd.mpls.diffserv import PSC_NAMES
@@ -11,7 +10,7 @@ from lsrd.sisap.ledger import Ledger
 from lsrd.sisap.primitives import BROADCAST, Cause, QidSpec
 from lsrd.sisap.queue import Kind, Queue
 from lsrd.sisap.settings import SisapSettings
-from lsrd.sisap.shares import Claim, FlowKey, Share
+from lsrd.sisap.shares import Claim, FlowKey, QueueShare
 from lsrd.sisap.specs import for_class
 from lsrd.wire.diffserv import Diffserv, phbs_of
 
@@ -46,9 +45,9 @@ class Policy:
         self._add = add
         self._ip_only = ip_only
         self._per_terminal = False
-        self._dynamic: dict[Hashable, Share] = {}
+        self._dynamic: dict[Hashable, QueueShare] = {}
         self.plain = self._add_static(Kind.IP, Kind.IP.value)
-        self.classes: dict[int, Share] = {}
+        self.classes: dict[int, QueueShare] = {}
         """The static queues of the behaviour aggregates, by PSC."""
 
     def configure(self, settings: SisapSettings) -> None:
@@ -88,7 +87,7 @@ class Policy:
         assert claim.flow
         claim.flow.share.ask(claim, demand.qidspec)
 
-    def _find(self, demand: Demand) -> Share | None:
+    def _find(self, demand: Demand) -> QueueShare | None:
         if demand.psc in self.classes:
             return self.classes[demand.psc]
         share = self.plain if self._ip_only else self._dynamic.get(self._key(demand))
@@ -102,7 +101,7 @@ class Policy:
             return demand.hop, demand.spec.slack_s is None
         return demand.key, self.place(demand)
 
-    def _open(self, demand: Demand) -> Share | None:
+    def _open(self, demand: Demand) -> QueueShare | None:
         pooled, key = self._is_pooled(demand), self._key(demand)
         service = "controlled-load" if demand.spec.slack_s is None else "guaranteed"
         queue = self._add(Kind.RSVP, service if pooled else demand.name, Egress(demand.hop))
@@ -110,15 +109,11 @@ class Policy:
             return None
         if demand.psc is not None and demand.spec.rate_bps:
             queue.label = PSC_NAMES[demand.psc]
-        self._dynamic[key] = Share(self._ledger, queue, pooled, partial(self._ended, key, queue))
+        self._dynamic[key] = QueueShare(self._ledger, queue, pooled, self._dynamic, key)
         return self._dynamic[key]
 
-    def _ended(self, key: Hashable, queue: Queue) -> None:
-        if key in self._dynamic and self._dynamic[key].queue is queue:
-            del self._dynamic[key]
-
-    def _add_static(self, kind: Kind, label: str) -> Share:
+    def _add_static(self, kind: Kind, label: str) -> QueueShare:
         queue = self._add(kind, label, Egress(EVERY_TERMINAL, BROADCAST))
         assert queue  # Dynamic queues leave QIDs over for these.
         queue.label = label
-        return Share(self._ledger, queue, many=True)
+        return QueueShare(self._ledger, queue, many=True)

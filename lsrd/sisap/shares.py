@@ -7,11 +7,12 @@ A claim first passes the ledger, which knows the available rate. It is granted o
 made the queue large enough. Until then it keeps whatever it had.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from lsrd.core.context import Context
+from lsrd.mpls.fib import Egress
 from lsrd.sisap.primitives import Cause, QidSpec
 from lsrd.sisap.queue import Holds, Queue
 from lsrd.sisap.specs import Sum, least_common, serves
@@ -74,25 +75,22 @@ class Ledger(Protocol):
 
 
 class Share:
-    __slots__ = (
-        "_held", "_ledger", "_on_end", "_pending", "_sum", "floor", "flows", "queue", "wanted_bps",
-    )  # fmt: skip
+    """By itself, that of a terrestrial link: what the ledger admits is granted."""
 
-    def __init__(
-        self, ledger: Ledger, queue: Queue, many: bool, on_end: Callable[[], object] | None = None
-    ) -> None:
-        """Only with `many` may it have more than one flow."""
+    __slots__ = ("_ledger", "_pending", "floor", "flows", "wanted_bps")
+
+    def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._on_end = on_end
-        self._sum = Sum() if many else None
-        self._held = Sum() if many else None
         self._pending: dict[Claim, None] = {}
-        self.queue = queue
         self.flows: dict[FlowKey, Flow] = {}
         self.floor: QidSpec | None = None
         """What a static queue has with no LSP on it."""
         self.wanted_bps = 0
-        queue.owner = self
+
+    @property
+    def egress(self) -> Egress | None:
+        """Of its queue."""
+        return None
 
     @property
     def floor_bps(self) -> int:
@@ -135,6 +133,86 @@ class Share:
     def leave(self, claim: Claim) -> None:
         self._drop(claim)
         self._resize()
+
+    def _covers(self, claim: Claim) -> bool:
+        return True
+
+    def _grant(self, claim: Claim) -> None:
+        claim.held = claim.asked
+        self._set_asked(claim, None)
+        self._ledger.context.soon(claim.granted)
+
+    def _refuse(self, claim: Claim, cause: Cause) -> None:
+        if claim.held:
+            self._set_asked(claim, None)
+        else:
+            self._drop(claim)
+        self._ledger.context.soon(claim.refused, cause)
+
+    def _drop(self, claim: Claim) -> None:
+        flow = claim.flow
+        assert flow
+        claim.held = None
+        flow.claims.remove(claim)
+        self._set_asked(claim, None)
+        claim.flow = None
+        if not flow.claims:
+            del self.flows[flow.key]
+
+    def _set_asked(self, claim: Claim, spec: QidSpec | None) -> None:
+        flow, ledger, claim.asked = claim.flow, self._ledger, spec
+        assert flow
+        self._pending.pop(claim, None)
+        if not self._pending:
+            self._pending.clear()  # That gives its memory back.
+        ledger.growing.pop(claim, None)
+        if spec:
+            self._pending[claim] = None
+            if flow.held and spec.rate_bps > flow.held.rate_bps:
+                ledger.growing[claim] = None
+        ledger.committed_bps -= self.committed_bps
+        ledger.flows[flow.hold_priority].pop(flow, None)
+        self._count(flow, -1)
+        specs = [spec for each in flow.claims for spec in (each.held, each.asked) if spec]
+        flow.spec = least_common(specs) if specs else None
+        held = [each.held for each in flow.claims if each.held]
+        flow.held = least_common(held) if held else None
+        flow.hold_priority = min((each.hold_priority for each in flow.claims), default=WEAKEST)
+        self._count(flow, +1)
+        if flow.rate_bps:
+            ledger.flows[flow.hold_priority][flow] = None
+        ledger.committed_bps += self.committed_bps
+
+    def _count(self, flow: Flow, times: int) -> None:
+        self._ledger.rates_bps[flow.hold_priority] += times * flow.rate_bps
+        self.wanted_bps += times * flow.rate_bps
+
+    def _resize(self) -> None:
+        pass
+
+
+class QueueShare(Share):
+    __slots__ = ("_held", "_home", "_key", "_sum", "queue")
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        queue: Queue,
+        many: bool,
+        home: "dict[Hashable, QueueShare] | None" = None,
+        key: Hashable = None,
+    ) -> None:
+        """Only with `many` may it have more than one flow. It takes itself out of `home`."""
+        super().__init__(ledger)
+        self._home, self._key = home, key
+        self._sum = Sum() if many else None
+        self._held = Sum() if many else None
+        self.queue = queue
+        queue.owner = self
+
+    @property
+    def egress(self) -> Egress:
+        return self.queue.egress
 
     def close(self) -> None:
         self.queue.release()
@@ -183,53 +261,8 @@ class Share:
             need = QidSpec(rate_bps=need.rate_bps)
         return self.queue.assures(need)
 
-    def _grant(self, claim: Claim) -> None:
-        claim.held = claim.asked
-        self._set_asked(claim, None)
-        self._ledger.context.soon(claim.granted)
-
-    def _refuse(self, claim: Claim, cause: Cause) -> None:
-        if claim.held:
-            self._set_asked(claim, None)
-        else:
-            self._drop(claim)
-        self._ledger.context.soon(claim.refused, cause)
-
-    def _drop(self, claim: Claim) -> None:
-        flow = claim.flow
-        assert flow
-        claim.held = None
-        flow.claims.remove(claim)
-        self._set_asked(claim, None)
-        claim.flow = None
-        if not flow.claims:
-            del self.flows[flow.key]
-
-    def _set_asked(self, claim: Claim, spec: QidSpec | None) -> None:
-        flow, ledger, claim.asked = claim.flow, self._ledger, spec
-        assert flow
-        self._pending.pop(claim, None)
-        ledger.growing.pop(claim, None)
-        if spec:
-            self._pending[claim] = None
-            if flow.held and spec.rate_bps > flow.held.rate_bps:
-                ledger.growing[claim] = None
-        ledger.committed_bps -= self.committed_bps
-        ledger.flows[flow.hold_priority].pop(flow, None)
-        self._count(flow, -1)
-        specs = [spec for each in flow.claims for spec in (each.held, each.asked) if spec]
-        flow.spec = least_common(specs) if specs else None
-        held = [each.held for each in flow.claims if each.held]
-        flow.held = least_common(held) if held else None
-        flow.hold_priority = min((each.hold_priority for each in flow.claims), default=WEAKEST)
-        self._count(flow, +1)
-        if flow.rate_bps:
-            ledger.flows[flow.hold_priority][flow] = None
-        ledger.committed_bps += self.committed_bps
-
     def _count(self, flow: Flow, times: int) -> None:
-        self._ledger.rates_bps[flow.hold_priority] += times * flow.rate_bps
-        self.wanted_bps += times * flow.rate_bps
+        super()._count(flow, times)
         if self._sum and flow.spec:
             self._sum.add(flow.spec, times)
         if self._held and flow.held:
@@ -243,9 +276,8 @@ class Share:
             self.queue.want(spec, _GATHERING if self.flows else 0)
         elif not self.flows:
             self.queue.release()
-            if on_end := self._on_end:
-                self._on_end = None
-                on_end()
+            if self._home and self._home.get(self._key) is self:
+                del self._home[self._key]
         elif self._sum:
             self.queue.want(self._sum.total(), _GATHERING)
         else:

@@ -23,10 +23,11 @@ class Datagram(Struct, frozen=True):
     router_alert: bool
     payload: bytes
 
-    def encode(self) -> bytes:
+    def encode(self, identification: int = 0) -> bytes:
         options = _ROUTER_ALERT if self.router_alert else b""
         size = _HEADER.size + len(options)
-        start = (0x40 | size // 4, self.dscp << 2, size + len(self.payload), 0, 0, self.ttl)
+        length = size + len(self.payload)
+        start = (0x40 | size // 4, self.dscp << 2, length, identification, 0, self.ttl)
         end = (self.source, self.destination)
         total = checksum(_HEADER.pack(*start, self.protocol, 0, *end) + options)
         return _HEADER.pack(*start, self.protocol, total, *end) + options + self.payload

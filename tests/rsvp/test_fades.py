@@ -2,10 +2,9 @@
 
 import pytest
 
-from lsrd.rsvp.outbox import SendDatagram
-from tests.support.config import aggregate, interface, tunnel
-
-ETH, SAT = interface("eth0", ldp=False), interface("sat0", ldp=False)
+from lsrd.rsvp.effects import SendDatagram
+from tests.support.config import aggregate, tunnel
+from tests.support.rsvp_net import ETH, SAT, up
 
 
 @pytest.fixture
@@ -15,10 +14,6 @@ def nodes(net):
     hub.start(SAT)
     net.run(1)
     return head, terminal
-
-
-def up(head):
-    return {row["name"] for row in head.show("lsps", state="up")}
 
 
 def preemptions(terminal):
@@ -39,6 +34,7 @@ def test_the_head_is_told_and_its_tries_cost_no_airtime(net, nodes):
     terminal.modem.fade(500_000)
     net.run(0.1)
     assert head.one("lsps")["error"] == "policy control failure: flow was preempted, at 198.19.0.2"
+    net.run(100)  # Until the Hellos have ended too.
     terminal.effects.clear()
     net.run(600)
     assert terminal.index("sat0") not in {send.interface for send in terminal.sent(SendDatagram)}

@@ -94,10 +94,10 @@ def test_a_reload_moves_the_classes_of_live_lsps(net):
 
 
 def test_an_lsp_moves_when_its_queue_no_longer_suits(net):
-    chain = Chain(net, "", diffserv="ef", bandwidth=0)
+    chain = Chain(net, "", diffserv="ef", bandwidth=0, style="ff")
     modem, lsp_id = chain.terminal.modem, chain.head.one("lsps")["lsp_id"]
     for bandwidth, rates in (("20M", ([0], [])), ("2M", ([], [2_000_000]))):
-        chain.head.reload(ETH + tunnel(diffserv="ef", bandwidth=bandwidth))
+        chain.head.reload(ETH + tunnel(diffserv="ef", bandwidth=bandwidth, style="ff"))
         net.run(3)
         assert (modem.rates(), modem.rates("ef")) == rates
     chain.terminal.reload(ETH + SAT + CLASSES)

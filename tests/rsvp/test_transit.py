@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsrd.core.pool import Pool
-from lsrd.rsvp.outbox import SendDatagram
+from lsrd.rsvp.effects import SendDatagram
 from lsrd.sisap import QidSpec
 from lsrd.wire.address import format_address, to_address
 from lsrd.wire.rsvp import codes
@@ -31,50 +31,22 @@ from lsrd.wire.rsvp.objects import (
     TimeValues,
 )
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, OpaqueHop, RecordRoute
-from tests.support.config import interface, table
+from tests.support.config import table
 from tests.support.network import Network
 from tests.support.rsvp_peer import (
     HEAD,
+    LINKS,
+    TO_US,
     bucket,
+    build,
+    kinds,
     path,
     play,
+    problem,
     resv,
     route,
     sent_messages,
 )
-
-LINKS = interface("eth0", ldp=False) + interface("sat0", ldp=False)
-TO_US = {"session": Session(to_address("198.19.0.2"), 1, HEAD), "route": route("198.18.1.2")}
-
-
-def build(net, **options):
-    node = net.node("198.19.0.2")
-    node.attach("eth0", "198.18.1.2")
-    node.attach("sat0", "198.18.2.1")
-    node.route("198.19.0.3/32", "198.18.2.2")
-    node.start(LINKS, **options)
-    net.run(1)
-    return node
-
-
-@pytest.fixture
-def node(net):
-    return build(net)
-
-
-@pytest.fixture
-def reserved(node):
-    play(node, "eth0", path())
-    assert kinds(play(node, "sat0", resv(), wait=1)) == [Type.RESV]
-    return node
-
-
-def kinds(messages):
-    return [message.kind for message in messages]
-
-
-def problem(message):
-    return message.require(ErrorSpec).problem
 
 
 def test_a_path_is_forwarded_to_the_next_hop_with_its_own_addresses(node):
@@ -82,7 +54,7 @@ def test_a_path_is_forwarded_to_the_next_hop_with_its_own_addresses(node):
     assert sent.require(ExplicitRoute) == route("198.18.2.2", "198.19.0.3")
     assert format_address(sent.require(Hop).address) == "198.18.2.1"
     assert (sent.require(Adspec).hop_count, sent.require(Adspec).mtu) == (2, 1500)
-    (send,) = node.sent(SendDatagram)
+    send = node.sent(SendDatagram)[-1]
     ip = send.datagram
     addresses = [format_address(a) for a in (send.next_hop, ip.source, ip.destination)]
     assert addresses == ["198.18.2.2", "198.19.0.1", "198.19.0.3"]
@@ -270,12 +242,16 @@ def test_a_lost_link_is_reported_upstream(net, reserved):
     assert (reserved.show("lsps"), reserved.modem.rates()) == ([], [])
 
 
-def test_a_moved_route_moves_the_path_at_its_next_refresh(net, node):
+def test_a_moved_route_moves_the_path(net, node):
     play(node, "eth0", path(route=None))
     node.route("198.19.0.3/32", "198.18.2.7")
-    net.run(2)
+    net.run(0.3)
     sends = [(s.datagram.payload[1], s.next_hop & 0xFF) for s in node.sent(SendDatagram)]
-    assert sends == [(Type.PATH, 2), (Type.PATH_TEAR, 2), (Type.PATH, 7)]
+    assert [s for s in sends if s[0] != Type.HELLO] == [
+        (Type.PATH, 2),
+        (Type.PATH_TEAR, 2),
+        (Type.PATH, 7),
+    ]
 
 
 def test_a_path_that_crossed_a_plain_ip_router_is_refused(node):

@@ -6,43 +6,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsrd.rsvp.outbox import SendDatagram
+from lsrd.rsvp.effects import SendDatagram
 from lsrd.sisap import Cause
 from lsrd.wire.rsvp.codes import MessageType as Type
 from lsrd.wire.rsvp.message import Message
 from lsrd.wire.rsvp.objects import ErrorSpec, SenderTemplate
 from lsrd.wire.rsvp.route import ExplicitRoute
-from tests.support.config import interface, tunnel
+from tests.support.config import interface, table, tunnel
 from tests.support.network import Network
-from tests.support.rsvp_peer import play, route, sent_messages
-
-ETH, SAT = interface("eth0", ldp=False), interface("sat0", ldp=False)
-
-
-class Trio:
-    def __init__(self, net):
-        self.net = net
-        self.nodes = self.head, self.terminal, self.hub = net.chain("eth0", "sat0")
-        for node, tables in zip(self.nodes, (ETH, ETH + SAT, SAT), strict=True):
-            node.start(tables)
-        net.run(1)
-
-    def signal(self, *tunnels, wait=3):
-        self.head.reload(ETH + "".join(tunnels))
-        self.net.run(wait)
-
-    def primitives(self):
-        return [(name, cause) for _, name, _, cause in self.terminal.modem.history[2:]]
-
-
-@pytest.fixture
-def trio(net):
-    return Trio(net)
-
-
-def times(node, kind):
-    sends = [(t, e) for t, e in node.effects if isinstance(e, SendDatagram)]
-    return [time for time, send in sends if send.datagram.payload[1] == kind]
+from tests.support.rsvp_net import ETH, SAT, Trio, times
+from tests.support.rsvp_peer import messages_in, play, route, sent_messages
 
 
 def test_open_modify_and_close(trio):
@@ -55,9 +28,9 @@ def test_open_modify_and_close(trio):
     )
     assert trio.head.one("fib", prefix="203.0.113.0/24")["out_label"] == head["out_label"]
     for bandwidth, rate in (("6Mbit/s", 6_000_000), ("1Mbit/s", 1_000_000)):
-        trio.signal(tunnel(bandwidth=bandwidth))
+        trio.signal(tunnel(bandwidth=bandwidth), wait=4)
         assert trio.terminal.one("qids", qid=transit["qid"])["rate_bps"] == rate
-        assert trio.head.one("lsps", bandwidth_bps=rate)["out_label"] == head["out_label"]
+        assert trio.head.one("lsps", bandwidth_bps=rate)["lsp_id"] != head["lsp_id"]
     trio.signal()
     assert [name for name, _ in trio.primitives()] == ["open", "modify", "modify", "close"]
     assert not any(node.show("lsps") or node.show("fib") for node in trio.nodes)
@@ -65,6 +38,7 @@ def test_open_modify_and_close(trio):
 
 
 def test_refreshes_are_jittered_and_keep_the_lsp_and_its_lease(net, trio):
+    trio.terminal.reload(table("rsvp", refresh_reduction=False) + ETH + SAT)
     trio.signal(tunnel(), wait=3000)
     for sent in (times(trio.head, Type.PATH), times(trio.hub, Type.RESV)):
         gaps = [b - a for a, b in pairwise(sent[1:])]
@@ -91,15 +65,16 @@ def test_a_refused_tunnel_backs_off_and_comes_up_when_there_is_room(net, trio):
     assert trio.head.one("lsps", state="up")["error"] is None
 
 
-def test_a_tunnel_that_cannot_grow_stays_up_and_grows_later(net, trio):
-    trio.signal(tunnel(), tunnel("other", bandwidth="6M"))
+@pytest.mark.parametrize("style", ["se", "ff"])
+def test_a_tunnel_that_cannot_grow_stays_up_and_grows_later(net, trio, style):
+    trio.signal(tunnel(style=style), tunnel("other", bandwidth="6M"))
     label = trio.head.one("lsps", name="video")["out_label"]
-    trio.signal(tunnel(bandwidth="5M"), tunnel("other", bandwidth="6M"), wait=100)
+    trio.signal(tunnel(bandwidth="5M", style=style), tunnel("other", bandwidth="6M"), wait=100)
     row = trio.head.one("lsps", name="video", state="up", out_label=label)
     assert (row["bandwidth_bps"], row["requested_bps"]) == (2_000_000, 5_000_000)
     assert row["error"].startswith("cannot grow: admission control failure")
-    trio.signal(tunnel(bandwidth="5M"), wait=65)
-    assert trio.head.one("lsps", bandwidth_bps=5_000_000, out_label=label)["error"] is None
+    trio.signal(tunnel(bandwidth="5M", style=style), wait=65)
+    assert trio.head.one("lsps", bandwidth_bps=5_000_000)["error"] is None
 
 
 def test_the_head_itself_may_be_the_terminal(net, trio):
@@ -109,10 +84,10 @@ def test_the_head_itself_may_be_the_terminal(net, trio):
     assert "admission" in trio.terminal.one("lsps", name="big", state="down")["error"]
 
 
-def test_a_killed_head_leaves_nothing_once_its_state_expires(net, trio):
+def test_a_killed_head_leaves_nothing_once_its_hellos_are_missed(net, trio):
     trio.signal(tunnel())
     trio.head.kill()
-    net.run(160)
+    net.run(33)
     assert not trio.terminal.modem.rates()
     assert not (trio.terminal.show("lsps") or trio.hub.show("lsps"))
 
@@ -129,8 +104,8 @@ def test_a_restarted_head_shares_the_reservation_that_it_left(net, trio):
 def test_a_dead_tail_takes_the_tunnel_down_until_it_returns(net, trio):
     trio.signal(tunnel())
     trio.hub.kill()
-    net.until(lambda: trio.head.show("lsps", state="down"), within=160)
-    assert "tore down" in trio.head.one("lsps")["error"]
+    net.until(lambda: trio.head.show("lsps", state="down"), within=33)
+    assert "the next hop does not answer, at 198.19.0.2" in trio.head.one("lsps")["error"]
     net.run(20)
     trio.hub.start(SAT)
     net.until(lambda: trio.head.show("lsps", state="up"), within=45)
@@ -141,7 +116,8 @@ def test_a_lost_message_costs_seconds_not_a_refresh_period(net, trio, kind):
     lost = []
 
     def lose_once(send):
-        return send.datagram.payload[1] == kind and not lost and not lost.append(send)
+        has = any(each.kind == kind for each in messages_in(send))
+        return has and not lost and not lost.append(send)
 
     net.wires[1].loses = lose_once
     trio.signal(tunnel(), wait=4)

@@ -1,10 +1,12 @@
 """Cisco's and freeRtr's own messages, played into a router that stands where theirs stood."""
 
-from lsrd.wire.address import format_address
+from msgspec.structs import replace
+
+from lsrd.wire.address import format_address, to_address
 from lsrd.wire.rsvp.codes import MessageType as Type
 from lsrd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from lsrd.wire.rsvp.message import Message
-from lsrd.wire.rsvp.objects import Label, SessionAttribute
+from lsrd.wire.rsvp.objects import Hop, Label, SessionAttribute
 from lsrd.wire.rsvp.route import ExplicitRoute, RecordRoute
 from tests.support.captures import rsvp_datagrams
 from tests.support.config import interface
@@ -29,6 +31,13 @@ def decoded(file, kind):
     return Message.decode(first(file, kind).payload)
 
 
+def from_beyond(datagram, address):
+    """A message that the router in our place sent upstream, as if its next hop had sent it."""
+    message = Message.decode(datagram.payload)
+    hop = Hop(to_address(address), 0)
+    return Message(message.kind, tuple(hop if o.CLASS == 3 else o for o in message.objects))
+
+
 def without(message, *classes):
     return [item for item in message.objects if item.class_num not in classes]
 
@@ -42,7 +51,7 @@ def test_as_transit_for_cisco(net, captures):
 
     # Cisco's P router sent this Resv upstream. Ours must equal it, but for the label.
     resv = captures / "nwl-rsvp-resv.pcap"
-    (sent,) = play(node, "sat0", first(resv, Type.RESV), wait=1)
+    (sent,) = play(node, "sat0", from_beyond(first(resv, Type.RESV), "192.168.23.3"), wait=1)
     assert without(sent, 16) == without(decoded(resv, Type.RESV), 16)
     assert node.modem.rates() == [750_000]
     assert node.one("lsps", state="up")["name"] == "PE1_t1"
@@ -65,15 +74,18 @@ def test_a_cisco_path_that_asks_for_protection_keeps_its_flags(net, captures):
 
 def test_a_whole_cisco_session_from_setup_to_teardown(net, captures):
     node = stand_in(net, "20.2.2.2", "210.0.0.2", "204.0.0.2")
-    rates = []
+    rates, confirmed = [], False
     for datagram in rsvp_datagrams(captures / "wireshark-mpls-te.cap"):
-        kind = datagram.payload[1]
-        sent = play(node, "sat0" if kind in (Type.RESV, Type.RESV_TEAR) else "eth0", datagram, 1)
+        if datagram.payload[1] in (Type.RESV, Type.RESV_TEAR):
+            sent = play(node, "sat0", from_beyond(datagram, "204.0.0.1"), 1)
+        else:
+            sent = play(node, "eth0", datagram, 1)
+        confirmed |= Type.RESV_TEAR_CONF in {message.kind for message in sent}
         assert not {Type.PATH_ERR, Type.RESV_ERR} & {message.kind for message in sent}
         for adspec in filter(None, (m.find(Adspec) for m in sent if m.kind == Type.PATH)):
             assert adspec.fragments[0][:2] == (2, 0)  # A satellite offers Guaranteed Service.
         rates += [] if rates[-1:] == [node.modem.rates()] else [node.modem.rates()]
-    assert rates[:3] == [[], [5_000_000], []]
+    assert rates[:3] == [[], [5_000_000], []] and confirmed
 
 
 def test_as_transit_for_freertr(net, captures):
@@ -84,7 +96,8 @@ def test_as_transit_for_freertr(net, captures):
     net.run(0)
     (sent,) = play(node, "eth0", first(before, Type.PATH))
     theirs = decoded(after, Type.PATH)
-    assert without(sent, 3, 5, 20, 21) == without(theirs, 3, 5, 20, 21)
+    assert without(sent, 3, 5, 13, 20, 21) == without(theirs, 3, 5, 13, 20, 21)
+    assert sent.require(Adspec) == replace(theirs.require(Adspec), latency_us=300_000)
     assert sent.require(ExplicitRoute) == route("~198.18.2.3", "~192.0.2.3")
     assert sent.require(RecordRoute).hops == theirs.require(RecordRoute).hops[:1]
 

@@ -16,7 +16,7 @@ from lsrd.ldp import effects as ldp
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
 from lsrd.mpls.labels import platform_label_space
 from lsrd.mpls.rib import NextHop, Route
-from lsrd.rsvp import outbox as rsvp
+from lsrd.rsvp import effects as rsvp
 from lsrd.sisap.calls import CallBackend, StopBackend
 from lsrd.wire.address import covers, make_prefix, to_address, to_prefix
 from tests.support.modem import Modem
@@ -32,6 +32,8 @@ class Wire:
     """A test of each datagram effect: true to lose it."""
     silent: bool = False
     """Carries nothing, TCP included, though it has carrier."""
+    delays: object = None
+    """Gives an extra delay for each copy of a datagram that is to arrive."""
 
 
 class Network:
@@ -161,6 +163,7 @@ class Node:
     def start(self, tables, labels=None, saved=None):
         config = self._parse(tables)
         context = Context(self.net.now, Random(self.net.random.random()))
+        context.unix_offset = 1_800_000_000  # 2027-01-15, 08:00 UTC
         self.router = Router(context, config, labels or platform_label_space())
         self.modems = {}
         self._sync_interfaces()
@@ -242,12 +245,12 @@ class Node:
                 for node, index in self._hearers(link.index, effect):
                     args = (index, source, destination, pdu)
                     self._carry(link.index, node, node.router.ldp.discovery.receive, *args)
+            case rsvp.SendDatagram(0):
+                pass
             case rsvp.SendDatagram(interface, next_hop, datagram):
                 for node, index in self._hearers(interface, effect):
                     if next_hop in node.router.rib.addresses:
-                        self._carry(
-                            interface, node, node.router.rsvp.inbox.receive, index, datagram
-                        )
+                        self._carry(interface, node, node.router.rsvp.receive, index, datagram)
             case ldp.Connect():
                 self._connect(effect)
             case ldp.Write(connection, data) if connection in self.streams:
@@ -271,7 +274,9 @@ class Node:
         return [(node, index) for node, index in ends if node.interfaces[index].up]
 
     def _carry(self, interface, node, action, *args):
-        self.net.after(self.wires[interface].delay, node.deliver, node.router, action, *args)
+        wire = self.wires[interface]
+        for extra in wire.delays() if wire.delays else [0]:
+            self.net.after(wire.delay + extra, node.deliver, node.router, action, *args)
 
     def _connect(self, effect):
         for index, wire in self.wires.items():

@@ -1,13 +1,14 @@
 """RSVP messages made by hand, and played into one router in memory."""
 
-from lsrd.rsvp.outbox import SendDatagram
+from lsrd.rsvp.effects import SendDatagram
 from lsrd.wire.address import to_address
 from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.rsvp.codes import MessageType
 from lsrd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec, TokenBucket
-from lsrd.wire.rsvp.message import Message
+from lsrd.wire.rsvp.message import Message, is_bundle, unbundle
 from lsrd.wire.rsvp.objects import (
     STYLE_SE,
+    ErrorSpec,
     FilterSpec,
     Hop,
     Label,
@@ -19,10 +20,16 @@ from lsrd.wire.rsvp.objects import (
     TimeValues,
 )
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop
+from tests.support.config import interface
 
+LINKS = interface("eth0", ldp=False) + interface("sat0", ldp=False)
 HEAD, TAIL = to_address("198.19.0.1"), to_address("198.19.0.3")
 SESSION = Session(TAIL, 1, HEAD)
 UPSTREAM, DOWNSTREAM = Hop(to_address("198.18.1.1"), 77), Hop(to_address("198.18.2.2"), 0)
+TO_US = {
+    "session": Session(to_address("198.19.0.2"), 1, HEAD),
+    "route": ExplicitRoute((Ipv4Hop(to_address("198.18.1.2")),)),
+}
 
 
 def bucket(mbit):
@@ -66,18 +73,44 @@ def resv(lsp_id=1, mbit=2, kind=MessageType.RESV, **changes):
     return _message(kind, defaults, changes)
 
 
+def messages_in(send):
+    data = send.datagram.payload
+    return [Message.decode(each) for each in (unbundle(data) if is_bundle(data) else [data])]
+
+
 def sent_messages(node, kind=None, since=0):
+    """Out of their bundles. Hellos are left out unless they are asked for."""
     sends = [effect for _, effect in node.effects[since:] if isinstance(effect, SendDatagram)]
-    messages = [Message.decode(send.datagram.payload) for send in sends]
-    return [message for message in messages if kind in (None, message.kind)]
+    messages = [message for send in sends for message in messages_in(send)]
+    return [m for m in messages if m.kind == kind or (not kind and m.kind != MessageType.HELLO)]
 
 
 def play(node, interface, message, wait=0, ttl=255):
     """Give `node` a message, datagram or raw payload. Returns what it sent within `wait`."""
     if not isinstance(message, Datagram):
         payload = message if isinstance(message, bytes) else message.encode()
-        message = Datagram(HEAD, TAIL, 46, ttl, 0, True, payload)
+        hop = UPSTREAM if interface == "eth0" else DOWNSTREAM
+        own = node.interfaces[node.index(interface)].addresses[0].address
+        message = Datagram(hop.address, own, 46, ttl, 0, False, payload)
     since = len(node.effects)
-    node.do(node.router.rsvp.inbox.receive, node.index(interface), message)
+    node.do(node.router.rsvp.receive, node.index(interface), message)
     node.net.run(wait)
     return sent_messages(node, since=since)
+
+
+def build(net, tables=LINKS, **options):
+    node = net.node("198.19.0.2")
+    node.attach("eth0", "198.18.1.2")
+    node.attach("sat0", "198.18.2.1")
+    node.route("198.19.0.3/32", "198.18.2.2")
+    node.start(tables, **options)
+    net.run(1)
+    return node
+
+
+def kinds(messages):
+    return [message.kind for message in messages]
+
+
+def problem(message):
+    return message.require(ErrorSpec).problem

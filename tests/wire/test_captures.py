@@ -60,8 +60,7 @@ def test_rsvp(captures):
         assert [message.encode() for message in messages] == payloads, file.name
         assert Counter(m.kind for m in messages) == kinds_by_tshark(file, "rsvp", "rsvp.msg")
         everything += [item for message in messages for item in message.objects]
-    unknown = {item.class_num for item in everything if isinstance(item, UnknownObject)}
-    assert unknown == {15, 22}  # RESV_CONFIRM and HELLO
+    assert not [item for item in everything if isinstance(item, UnknownObject)]
 
 
 def test_a_wrong_checksum_is_the_only_fault_of_the_message_that_has_one(captures):

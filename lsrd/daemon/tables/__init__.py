@@ -16,6 +16,7 @@ TABLES: dict[str, Callable[[Router], Iterator[Row]]] = {
     "bindings": ldp.bindings,
     "es-lsps": ldp.es_lsps,
     "lsps": rsvp.lsps,
+    "rsvp-neighbors": rsvp.neighbors,
     "qids": sisap.qids,
     "fib": switching.fib,
     "forwarding": switching.forwarding,

@@ -12,7 +12,9 @@ def interfaces(router: Router) -> Iterator[Row]:
     for settings in router.config.interfaces:
         interface, port = present.get(settings.name), router.qids.ports.get(settings.name)
         addresses = (*interface.addresses, *interface.ipv6_addresses) if interface else ()
-        unreserved = port.ledger.unreserved_bps if port else None
+        wire = router.rsvp.lsps.reservations.admission.ledger(settings.name)
+        ledger = port.ledger if port else wire
+        unreserved = ledger.unreserved_bps if ledger else None
         segments = router.ldp.discovery.segments.values()
         heard = [each for each in segments if each.link and each.link.name == settings.name]
         mode = "on-demand" if settings.for_ldp.on_demand else "unsolicited"
@@ -27,8 +29,8 @@ def interfaces(router: Router) -> Iterator[Row]:
             "adjacencies": sum(len(each.adjacencies) for each in heard) if settings.ldp else None,
             "rsvp": settings.rsvp,
             "satellite": settings.satellite,
-            "capacity_bps": port and port.capacity_bps,
-            "reserved_bps": port and port.booked_bps,
+            "capacity_bps": port.capacity_bps if port else wire and int(settings.bandwidth or 0),
+            "reserved_bps": port.booked_bps if port else wire and wire.committed_bps,
             "unreserved_bps": None if unreserved is None else max(0, unreserved),
             "trans_delay_s": port and port.meter.trans_delay_s,
             "backend": port and (f"failing: {', '.join(failing)}" if failing else "ok"),

@@ -1,20 +1,22 @@
-"""RSVP-TE's tunnels and LSPs."""
+"""RSVP-TE's tunnels, LSPs and neighbours."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from lsrd.daemon.router import Router
-from lsrd.daemon.tables.columns import Row, egress_columns
+from lsrd.daemon.tables.columns import Row, address_or_none, egress_columns
 from lsrd.mpls.diffserv import describe
 from lsrd.mpls.fib import Egress
+from lsrd.rsvp.reservations import describe_error
 from lsrd.rsvp.state import Lsp
-from lsrd.rsvp.tunnel import Tunnel, describe_error
+from lsrd.rsvp.tunnel import Tunnel
 from lsrd.wire.address import format_address
 from lsrd.wire.rsvp.objects import STYLE_SE
+from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordedLabel, RecordRoute
 
 
 def lsps(router: Router) -> Iterator[Row]:
     for _, tunnel in sorted(router.rsvp.tunnels.items()):
-        yield _lsp_row(router, tunnel.lsp) | _tunnel_row(router, tunnel)
+        yield _lsp_row(router, tunnel.leg.lsp) | _tunnel_row(router, tunnel)
     table = router.rsvp.lsps.table
     for key in list(table):
         if (lsp := table.get(key)) and not lsp.head:
@@ -28,6 +30,7 @@ def lsp_state(lsp: Lsp | None) -> str:
 def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
     resv = lsp.reserved if lsp else None
     egress = lsp.egress or Egress(lsp.forward.hop) if lsp and lsp.forward else None
+    up_since = lsp.up_since if lsp else None
     return {
         "name": lsp and lsp.name,
         "role": lsp and lsp.role,
@@ -46,13 +49,26 @@ def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
         "in_label": lsp and lsp.in_label,
         "out_label": resv and resv.label,
         **egress_columns(router, egress, lsp.nhlfe() if lsp else None),
-        "error": describe_error(lsp.error) if lsp and lsp.error else None,
+        "previous_hop": format_address(lsp.path.previous.hop.address)
+        if lsp and lsp.path.previous
+        else None,
+        "explicit_route": _explicit(lsp.forward.route) if lsp and lsp.forward else [],
+        "route": _recorded(lsp.path.record)[::-1] + _recorded(resv.record if resv else None)
+        if lsp
+        else [],
+        "latency_s": lsp.path.adspec.latency_us / 1e6 if lsp and not lsp.head else None,
+        "uptime_s": None if up_since is None else int(router.context.now - up_since),
+        "origin": None,
+        "next_lsp_id": None,
+        "error": describe_error(lsp.error) if lsp and lsp.error else _waiting(lsp),
+        "error_node": format_address(lsp.error.node) if lsp and lsp.error else None,
+        "events": _events(router, _lsp_events(lsp)) if lsp and not lsp.head else [],
     }
 
 
 def _tunnel_row(router: Router, tunnel: Tunnel) -> Row:
     """What is known of a tunnel even while it has no LSP."""
-    settings = tunnel.settings
+    settings, leg = tunnel.settings, tunnel.leg
     return {
         "name": settings.name,
         "role": "head",
@@ -62,5 +78,64 @@ def _tunnel_row(router: Router, tunnel: Tunnel) -> Row:
         "requested_bps": int(settings.bandwidth),
         "setup_priority": settings.priorities[0],
         "hold_priority": settings.priorities[1],
-        "error": tunnel.error,
+        "origin": "run-time" if settings.name in router.added_tunnels else "file",
+        "next_lsp_id": leg.successor and leg.successor.sender.lsp_id,
+        "error": leg.error or _waiting(leg.lsp),
+        "error_node": address_or_none(leg.error_node),
+        "events": _events(router, tunnel.events),
     }
+
+
+def _waiting(lsp: Lsp | None) -> str | None:
+    if lsp is None or lsp.reserved or lsp.forward is None:
+        return None
+    if lsp.requested:
+        return "waiting for the modem"
+    return f"waiting for a Resv from {address_or_none(lsp.forward.hop.gateway)}"
+
+
+def _explicit(route: ExplicitRoute) -> list[str]:
+    hops = (hop for hop in route.hops if isinstance(hop, Ipv4Hop))
+    return ["loose " * hop.loose + format_address(hop.address) for hop in hops]
+
+
+def _recorded(record: RecordRoute | None) -> list[str]:
+    """One entry for each address, with the label that follows it."""
+    entries: list[str] = []
+    for hop in record.hops if record else ():
+        if isinstance(hop, Ipv4Hop):
+            entries.append(format_address(hop.address))
+        elif isinstance(hop, RecordedLabel) and entries:
+            entries[-1] += f" label {hop.label}"
+    return entries
+
+
+def _lsp_events(lsp: Lsp) -> list[tuple[float, str]]:
+    up = [] if lsp.up_since is None else [(lsp.up_since, "is up")]
+    return sorted([(lsp.created, "its Path arrived"), *lsp.events, *up], key=lambda e: e[0])
+
+
+def _events(router: Router, events: Iterable[tuple[float, str]]) -> list[Row]:
+    return [{"age_s": round(router.context.now - at, 1), "event": text} for at, text in events]
+
+
+def neighbors(router: Router) -> Iterator[Row]:
+    for _, neighbor in sorted(router.rsvp.neighbors.table.items()):
+        since, channel = neighbor.hello.up_since, neighbor.channel
+        key = neighbor.keyring.sending_key(neighbor.link)
+        refresh = "summary" if neighbor.reduces else "plain"
+        yield {
+            "address": format_address(neighbor.address),
+            "interface": neighbor.link.name,
+            "hello": "off" if not neighbor.hello_interval else "down" if since is None else "up",
+            "uptime_s": None if since is None else int(router.context.now - since),
+            "refresh": "independent" if neighbor.independent else refresh,
+            "refresh_s": float(neighbor.period),
+            "states_sent": len(neighbor.told.states),
+            "states_received": len(neighbor.heard.states),
+            "waiting": channel.waiting,
+            "unacknowledged": channel.unacknowledged,
+            "retransmissions": channel.retransmissions,
+            "round_trip_s": channel.round_trip and round(channel.round_trip, 3),
+            "key_id": key and key.id,
+        }

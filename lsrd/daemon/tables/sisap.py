@@ -6,7 +6,7 @@ from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row, bsm_id_or_none
 from lsrd.sisap.port import Port
 from lsrd.sisap.queue import Holds, Queue
-from lsrd.sisap.shares import Share
+from lsrd.sisap.shares import QueueShare
 
 
 def open_queues(router: Router) -> Iterator[tuple[Port, Queue]]:
@@ -21,7 +21,7 @@ def qids(router: Router) -> Iterator[Row]:
     for port, queue in open_queues(router):
         assert queue.granted
         reading, share = port.meter.readings.get(queue.qid), queue.owner
-        flows = share.flows if isinstance(share, Share) else {}
+        flows = share.flows if isinstance(share, QueueShare) else {}
         installed = router.installed if queue.kind.role == "lsp" else None  # It sees no others.
         forwarded = installed.count_queue(queue.qid) if installed else None
         yield {

@@ -1,1 +1,1 @@
-"""The RSVP-TE encoding (RFC 2205, RFC 2210, RFC 3209)."""
+"""The RSVP-TE encoding (RFC 2205, RFC 2210, RFC 2747, RFC 2961, RFC 3209)."""

@@ -1,7 +1,8 @@
 """Object framing, and the registry of codecs by class and C-Type (RFC 2205, 3.1.2)."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import ClassVar, Self, TypeVar
 
 from msgspec import Struct
@@ -10,6 +11,8 @@ from msgspec.structs import astuple
 from lsrd.wire.rsvp.codes import MalformedError
 
 _HEADER = struct.Struct("!HBB")
+_MOST_REMEMBERED = 4096
+_LONGEST_REMEMBERED = 600
 
 
 class RsvpObject(Struct, frozen=True):
@@ -18,6 +21,8 @@ class RsvpObject(Struct, frozen=True):
     CLASS: ClassVar[int]
     C_TYPE: ClassVar[int]
     LAYOUT: ClassVar[struct.Struct]
+    COMMON: ClassVar[bool] = False
+    """Many LSPs have the same one, so it is decoded once, encoded once and kept once."""
 
     @property
     def class_num(self) -> int:
@@ -36,16 +41,30 @@ class RsvpObject(Struct, frozen=True):
         return self.LAYOUT.pack(*astuple(self))
 
     def encode(self) -> bytes:
-        body = self.encode_body()
-        return _HEADER.pack(_HEADER.size + len(body), self.class_num, self.c_type) + body
+        return _encode_common(self) if self.COMMON else _encode(self)
+
+
+def _encode(item: RsvpObject) -> bytes:
+    body = item.encode_body()
+    return _HEADER.pack(_HEADER.size + len(body), item.class_num, item.c_type) + body
+
+
+_encode_common = lru_cache(_MOST_REMEMBERED)(_encode)
+
+
+def encode_objects(objects: Iterable[RsvpObject | None]) -> bytes:
+    return b"".join([item.encode() for item in objects if item is not None])
 
 
 T = TypeVar("T", bound=RsvpObject)
 REGISTRY: dict[tuple[int, int], type[RsvpObject]] = {}
 
 
-def rsvp_object(class_num: int, c_type: int, layout: str = "") -> Callable[[type[T]], type[T]]:
+def rsvp_object(
+    class_num: int, c_type: int, layout: str = "", common: bool = False
+) -> Callable[[type[T]], type[T]]:
     def register(cls: type[T]) -> type[T]:
+        cls.COMMON = common
         cls.CLASS, cls.C_TYPE, cls.LAYOUT = class_num, c_type, struct.Struct("!" + layout)
         REGISTRY[class_num, c_type] = cls
         return cls
@@ -54,6 +73,8 @@ def rsvp_object(class_num: int, c_type: int, layout: str = "") -> Callable[[type
 
 
 class UnknownObject(RsvpObject, frozen=True):
+    CLASS: ClassVar[int] = -1
+
     code: tuple[int, int]
     body: bytes
 
@@ -69,19 +90,34 @@ class UnknownObject(RsvpObject, frozen=True):
         return self.body
 
 
+_remembered: dict[bytes, RsvpObject] = {}
+
+
 def decode_objects(data: bytes, offset: int) -> tuple[RsvpObject, ...]:
     """Read the objects from `offset` on. `data` is a whole number of words."""
-    objects: list[RsvpObject] = []
-    while offset < len(data):
-        length, class_num, c_type = _HEADER.unpack_from(data, offset)
-        if length < _HEADER.size or length % 4 or offset + length > len(data):
-            raise MalformedError("bad_length", f"object {class_num} claims {length} octets")
-        body = data[offset + _HEADER.size : offset + length]
-        cls = REGISTRY.get((class_num, c_type))
-        try:
-            known = cls.decode_body(body) if cls else None
-        except (ValueError, struct.error) as error:
-            raise MalformedError("bad_object", f"object {class_num}/{c_type}: {error}") from None
-        objects.append(UnknownObject((class_num, c_type), body) if known is None else known)
-        offset += length
+    objects, size = [], len(data)
+    while offset < size:
+        end = offset + (data[offset] << 8 | data[offset + 1])
+        if end == offset or end % 4 or end > size:
+            detail = f"object {data[offset + 2]} claims {end - offset} octets"
+            raise MalformedError("bad_length", detail)
+        octets = data[offset:end]
+        objects.append(_remembered.get(octets) or _decode(octets))
+        offset = end
     return tuple(objects)
+
+
+def _decode(octets: bytes) -> RsvpObject:
+    code, body = (octets[2], octets[3]), octets[_HEADER.size :]
+    cls = REGISTRY.get(code)
+    try:
+        known = cls.decode_body(body) if cls else None
+    except (ValueError, struct.error) as error:
+        raise MalformedError("bad_object", f"object {code[0]}/{code[1]}: {error}") from None
+    if known is None:
+        return UnknownObject(code, body)
+    if known.COMMON and len(octets) <= _LONGEST_REMEMBERED:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[octets] = known
+    return known

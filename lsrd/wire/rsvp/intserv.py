@@ -6,6 +6,7 @@ All three are a list of services, each a list of parameters, framed alike at eve
 import math
 import struct
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from msgspec import Struct
@@ -16,8 +17,10 @@ from lsrd.wire.rsvp.base import RsvpObject, rsvp_object
 GENERAL = 1
 GUARANTEED = 2
 CONTROLLED_LOAD = 5
+NULL_SERVICE = 6  # RFC 2997
 
 _HOP_COUNT, _BANDWIDTH, _LATENCY, _MTU, _TOKEN_BUCKET, _RSPEC = 4, 6, 8, 10, 127, 130
+_NULL_TSPEC = 128
 _ERROR_TERMS = (133, 134, 135, 136)  # Ctot, Dtot, Csum and Dsum
 _BREAK_BIT = 0x80
 _HIGHEST_RATE = 40e12  # octets a second (RFC 2212)
@@ -94,26 +97,44 @@ class TokenBucket(Struct, frozen=True):
         return _Item(_TOKEN_BUCKET, 0, _BUCKET.pack(*astuple(self)))
 
 
-@rsvp_object(12, 2)
+def _null_bucket(service: int, parameters: dict[int, bytes]) -> TokenBucket | None:
+    if service != NULL_SERVICE or len(parameters.get(_NULL_TSPEC, b"")) != 4:
+        return None
+    return TokenBucket(0, 0, 0, 0, int.from_bytes(parameters[_NULL_TSPEC]))
+
+
+def _pack_null(bucket: TokenBucket) -> bytes:
+    largest = _Item(_NULL_TSPEC, 0, bucket.max_packet_size.to_bytes(4))
+    return _pack_services(_Item(NULL_SERVICE, 0, _pack(largest)))
+
+
+@rsvp_object(12, 2, common=True)
 class SenderTspec(RsvpObject, frozen=True):
     bucket: TokenBucket
+    null: bool = False
+    """The Null Service, which reserves nothing."""
 
     @classmethod
     def decode_body(cls, body: bytes) -> Self | None:
         service, parameters = _only_service(body)
+        if bucket := _null_bucket(service, parameters):
+            return cls(bucket, null=True)
         if service != GENERAL or _TOKEN_BUCKET not in parameters:
             return None
         return cls(TokenBucket(*_BUCKET.unpack(parameters[_TOKEN_BUCKET])))
 
     def encode_body(self) -> bytes:
+        if self.null:
+            return _pack_null(self.bucket)
         return _pack_services(_Item(GENERAL, 0, _pack(self.bucket.parameter())))
 
 
-@rsvp_object(9, 2)
+@rsvp_object(9, 2, common=True)
 class Flowspec(RsvpObject, frozen=True):
     bucket: TokenBucket
     rspec: tuple[float, int] | None = None
     """Guaranteed Service's R, in octets a second, and S, in microseconds; else Controlled Load."""
+    null: bool = False
 
     @property
     def rate(self) -> float:
@@ -127,6 +148,8 @@ class Flowspec(RsvpObject, frozen=True):
     @classmethod
     def decode_body(cls, body: bytes) -> Self | None:
         service, parameters = _only_service(body)
+        if empty := _null_bucket(service, parameters):
+            return cls(empty, null=True)
         if _TOKEN_BUCKET not in parameters:
             return None
         bucket = TokenBucket(*_BUCKET.unpack(parameters[_TOKEN_BUCKET]))
@@ -136,13 +159,15 @@ class Flowspec(RsvpObject, frozen=True):
         return cls(bucket) if service == CONTROLLED_LOAD else None
 
     def encode_body(self) -> bytes:
+        if self.null:
+            return _pack_null(self.bucket)
         if self.rspec is None:
             return _pack_services(_Item(CONTROLLED_LOAD, 0, _pack(self.bucket.parameter())))
         rspec = _Item(_RSPEC, 0, _RATE_AND_SLACK.pack(*self.rspec))
         return _pack_services(_Item(GUARANTEED, 0, _pack(self.bucket.parameter(), rspec)))
 
 
-@rsvp_object(13, 2)
+@rsvp_object(13, 2, common=True)
 class Adspec(RsvpObject, frozen=True):
     """The default general parameters, and the other services' fragments as they came."""
 
@@ -162,14 +187,6 @@ class Adspec(RsvpObject, frozen=True):
     @property
     def services(self) -> set[int]:
         return {item.number for item in self.fragments}
-
-    def after_hop(self, mtu: int, scheduled_bps: int | None = None) -> "Adspec":
-        """Add one hop (RFC 2210, 3.3). It can guarantee only if it schedules, at a known rate."""
-        fragments = tuple(_after_hop(item, mtu, scheduled_bps) for item in self.fragments)
-        hops = min(self.hop_count + 1, 255)
-        return Adspec(
-            hops, self.bandwidth, self.latency_us, min(self.mtu, mtu), self.flags, fragments
-        )
 
     @classmethod
     def decode_body(cls, body: bytes) -> Self | None:
@@ -194,8 +211,30 @@ class Adspec(RsvpObject, frozen=True):
         return _pack_services(_Item(GENERAL, self.flags, general), *self.fragments)
 
 
+class HopTraits(NamedTuple):
+    mtu: int
+    latency_us: int = 0
+    capacity_bps: int | None = None
+    schedules: bool = False
+    """Only a hop that schedules, at a known rate, can guarantee."""
+
+
+@lru_cache(1024)
+def compose(adspec: Adspec, hop: HopTraits) -> Adspec:
+    """Add one hop (RFC 2210, 3.3)."""
+    scheduled_bps = hop.capacity_bps if hop.schedules else None
+    return Adspec(
+        min(adspec.hop_count + 1, 255),
+        min(adspec.bandwidth, as_sent(hop.capacity_bps / 8) if hop.capacity_bps else math.inf),
+        min(adspec.latency_us + hop.latency_us, 2**32 - 1),
+        min(adspec.mtu, hop.mtu),
+        adspec.flags,
+        tuple(_after_hop(item, hop.mtu, scheduled_bps) for item in adspec.fragments),
+    )
+
+
 def _after_hop(service: _Item, mtu: int, scheduled_bps: int | None) -> _Item:
-    if service.number == CONTROLLED_LOAD:
+    if service.number in (CONTROLLED_LOAD, NULL_SERVICE):
         return service
     if service.number == GUARANTEED and scheduled_bps:
         # A packet-by-packet scheduler's error terms (RFC 2212, "Examples of Implementation").

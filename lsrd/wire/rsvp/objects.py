@@ -12,6 +12,7 @@ from lsrd.wire.rsvp.codes import Problem
 STYLE_FF = 0x0A
 STYLE_SE = 0x12
 LOCAL_PROTECTION_DESIRED = 0x01
+LABEL_RECORDING_DESIRED = 0x02
 SE_STYLE_DESIRED = 0x04
 IN_PLACE = 0x01
 L3PID_IPV4 = 0x0800
@@ -25,14 +26,14 @@ class Session(RsvpObject, frozen=True):
     extended_tunnel_id: int
 
 
-@rsvp_object(3, 1, "II")
+@rsvp_object(3, 1, "II", common=True)
 class Hop(RsvpObject, frozen=True):
     address: Address
     handle: int
     """The logical interface handle: chosen upstream, echoed in Resv messages."""
 
 
-@rsvp_object(5, 1, "I")
+@rsvp_object(5, 1, "I", common=True)
 class TimeValues(RsvpObject, frozen=True):
     refresh_ms: int
 
@@ -49,7 +50,7 @@ class ErrorSpec(RsvpObject, frozen=True):
         return Problem(self.code, self.value)
 
 
-@rsvp_object(8, 1, "I")
+@rsvp_object(8, 1, "I", common=True)
 class Style(RsvpObject, frozen=True):
     word: int
 
@@ -70,12 +71,17 @@ class SenderTemplate(RsvpObject, frozen=True):
     lsp_id: int
 
 
+@rsvp_object(15, 1, "I")
+class ResvConfirm(RsvpObject, frozen=True):
+    receiver: Address
+
+
 @rsvp_object(16, 1, "I")
 class Label(RsvpObject, frozen=True):
     label: int
 
 
-@rsvp_object(19, 1, "2xH")
+@rsvp_object(19, 1, "2xH", common=True)
 class LabelRequest(RsvpObject, frozen=True):
     l3pid: int
 
@@ -118,6 +124,10 @@ class SessionAttribute(RsvpObject, frozen=True):
     flags: int
     name: bytes
 
+    def allows(self, affinity: int) -> bool:
+        """Whether a link with these attributes may be used (RFC 3209, 4.7.4)."""
+        return True
+
     @classmethod
     def decode_body(cls, body: bytes) -> Self:
         setup, hold, flags = cls.LAYOUT.unpack_from(body)
@@ -135,6 +145,10 @@ class AffinityAttribute(SessionAttribute, frozen=True):
     exclude_any: int
     include_any: int
     include_all: int
+
+    def allows(self, affinity: int) -> bool:
+        has_any = not self.include_any or bool(affinity & self.include_any)
+        return has_any and not (affinity & self.exclude_any or self.include_all & ~affinity)
 
     @classmethod
     def decode_body(cls, body: bytes) -> Self:

@@ -10,7 +10,13 @@ from lsrd.wire.rsvp.base import RsvpObject, rsvp_object
 
 _IPV4 = struct.Struct("!BBIBB")
 _IPV4_TYPE = 1
+_LABEL = struct.Struct("!BBBBI")
+_LABEL_TYPE = 3
 _LOOSE = 0x80
+
+GLOBAL_LABEL = 0x01
+NODE_ID = 0x20
+"""A recorded address is a router ID (RFC 4561)."""
 
 
 class Ipv4Hop(Struct, frozen=True):
@@ -28,6 +34,16 @@ class Ipv4Hop(Struct, frozen=True):
         return _IPV4.pack(first, _IPV4.size, self.address, self.length, self.flags)
 
 
+class RecordedLabel(Struct, frozen=True):
+    """The incoming label of the router that precedes it in a RECORD_ROUTE."""
+
+    label: int
+    flags: int = GLOBAL_LABEL
+
+    def encode(self) -> bytes:
+        return _LABEL.pack(_LABEL_TYPE, _LABEL.size, self.flags, 1, self.label)
+
+
 class OpaqueHop(Struct, frozen=True):
     """Any other subobject, header included."""
 
@@ -37,7 +53,7 @@ class OpaqueHop(Struct, frozen=True):
         return self.octets
 
 
-Subobject = Ipv4Hop | OpaqueHop
+Subobject = Ipv4Hop | RecordedLabel | OpaqueHop
 
 
 class _Route(RsvpObject, frozen=True):
@@ -64,14 +80,16 @@ def _decode_subobject(octets: bytes) -> Subobject:
         first, _, address, length, flags = _IPV4.unpack(octets)
         if length <= 32:
             return Ipv4Hop(address, length, bool(first & _LOOSE), flags)
+    if octets[0] == _LABEL_TYPE and len(octets) == _LABEL.size and octets[3] == 1:
+        return RecordedLabel(int.from_bytes(octets[4:]), octets[2])
     return OpaqueHop(octets)
 
 
-@rsvp_object(20, 1)
+@rsvp_object(20, 1, common=True)
 class ExplicitRoute(_Route, frozen=True):
     pass
 
 
-@rsvp_object(21, 1)
+@rsvp_object(21, 1, common=True)
 class RecordRoute(_Route, frozen=True):
     pass

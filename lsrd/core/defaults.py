@@ -1,0 +1,3 @@
+"""What the daemon and its clients must agree on."""
+
+DEFAULT_SOCKET = "/run/lsrd/lsrd.sock"
