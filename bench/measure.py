@@ -55,3 +55,8 @@ def host_routes(count: int) -> list[str]:
     """From the top of 198.18.0.0/15, clear of the lab's own addresses."""
     hosts = [n for n in range(0x1FFFF, 0x10FF, -1) if n >> 8 != 0x100][:count]
     return [f"198.{18 + (n >> 16)}.{n >> 8 & 255}.{n & 255}" for n in hosts]
+
+
+def tunnels(count: int, to: str, more: str = "") -> str:
+    table = f'[[tunnel]]\nname = "t{{}}"\nto = "{to}"\nbandwidth = "8kbit/s"\n{more}\n'
+    return "".join(map(table.format, range(count)))

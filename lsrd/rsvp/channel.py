@@ -20,7 +20,8 @@ from lsrd.wire.rsvp.codes import MESSAGE_NAMES, MessageType
 from lsrd.wire.rsvp.delivery import ACK_DESIRED, Ack, MessageId, Nack
 from lsrd.wire.rsvp.message import HEADER_SIZE, frame
 
-_MOST_TRIES = 7
+_RAPID_TRIES = 7
+_MOST_TRIES = 30  # A tear that is given up leaves state for a long refresh period.
 _SLOW_RETRY = 30.0  # uR
 _WINDOW = 2048  # messages without an acknowledgement
 _MOST_WAITING = 200_000
@@ -214,17 +215,18 @@ class Channel:
 
     def _await(self, parcel: Parcel) -> float:
         self.retransmissions += parcel.tries > 0
-        parcel.tries = min(parcel.tries + 1, _MOST_TRIES)
+        parcel.tries += 1
+        tries = min(parcel.tries, _RAPID_TRIES)
         self._serial += 1
         entry = self._unacknowledged[parcel.id] = parcel, self._serial, self._context.now
-        if parcel.tries not in self._by_tries:
-            self._by_tries[parcel.tries] = deque()
-        self._by_tries[parcel.tries].append(entry)
-        return self._context.now + self._timeout(parcel.tries)
+        if tries not in self._by_tries:
+            self._by_tries[tries] = deque()
+        self._by_tries[tries].append(entry)
+        return self._context.now + self._timeout(tries)
 
     def _timeout(self, tries: int) -> float:
         first = max(self._host.patience, 1.5 * (self.round_trip or 0))
-        return _SLOW_RETRY if tries == _MOST_TRIES else min(first * (1 << tries - 1), _SLOW_RETRY)
+        return _SLOW_RETRY if tries == _RAPID_TRIES else min(first * (1 << tries - 1), _SLOW_RETRY)
 
     def _queue_lost(self) -> float:
         """Returns when the next would count as lost."""
@@ -239,7 +241,7 @@ class Channel:
                     if due > self._context.now:
                         soonest = min(soonest, due)
                         break
-                    if tries == _MOST_TRIES and isinstance(parcel, Once):
+                    if parcel.tries >= _MOST_TRIES and isinstance(parcel, Once):
                         self.recall(parcel)
                     else:
                         parcel.queued = True

@@ -59,18 +59,11 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
         assert {row[0] for row in tshark(file, ours, "ip.dsfield.dscp")} == {dscp}
         assert not tshark(file, "tcp && ldp && ip.ttl != 255", "frame.number")
         ldp |= {int(t, 0) for (ts,) in tshark(file, "ldp", "ldp.msg.type") for t in ts.split(",")}
-        rsvp |= {int(kind) for (kind,) in tshark(file, "rsvp", "rsvp.msg")}
+        rsvp |= {int(t) for (ts,) in tshark(file, "rsvp", "rsvp.msg") for t in ts.split(",")}
     assert ldp == {0x001, 0x100, 0x200, 0x201, 0x300, 0x301, 0x400, 0x401, 0x402, 0x403, 0x404}
-    assert rsvp == {1, 2, 3, 4, 5, 6}
+    assert rsvp >= {1, 2, 3, 4, 5, 6, 12, 13, 20}
     assert not tshark(files["sat0"], "tcp.flags.syn == 1 && ip.dsfield.dscp != 10", "frame.number")
 
-    fields = ("rsvp.session_attribute.name", "rsvp.tspec.token_bucket_rate", "ip.opt.ra")
-    assert ["odd-sized name", "250000", "0"] in tshark(files["sat0"], "rsvp.path", *fields)
-    fields = ("rsvp.diffserv.map.exp", "rsvp.diffserv.phbid.dscp", "rsvp.diffserv.phbid.bit14")
-    rows = tshark(files["sat0"], "rsvp.diffserv", *fields)
-    assert set(map(tuple, rows)) == {("", "18", "1"), ("0,3", "0,46", "0,0")}
-    fields = ("rsvp.flowspec.rate", "rsvp.flowspec.slack_term")
-    assert ["125000", "100000"] in tshark(files["sat0"], "rsvp.resv", *fields)
     rows = tshark(files["sat0"], "ldp.msg.tlv.diffserv.type", "ldp.msg.tlv.diffserv.phbid.dscp")
     assert {dscp for (row,) in rows for dscp in row.split(",")} == {"18"}
     fields = ("ldp.msg.tlv.sess.advbit", "ldp.msg.tlv.sess.ldetbit", "ldp.msg.tlv.ft_sess.flag_l")

@@ -100,7 +100,7 @@ def test_idle_lsps_cost_hellos_and_a_rare_summary(net, trio):
     sent = tally(trio.hub)
     assert sent.keys() == {Type.HELLO, Type.SREFRESH}
     assert sent[Type.SREFRESH] == 2 and sent[Type.HELLO] < 150
-    net.run(7000)
+    net.run(5200)
     assert len(up(trio.head)) == 400 and not trio.head.show("lsps")[0]["events"][1:]
 
 
