@@ -86,7 +86,7 @@ class End:
 
     def take(self) -> Iterator[int]:
         """The tunnel ID of each Path or Resv that waits."""
-        acks = []
+        acks: list[bytes] = []
         while len(acks) < 100:
             try:
                 packet = self.socket.recv(2000, socket.MSG_DONTWAIT)

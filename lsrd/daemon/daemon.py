@@ -22,7 +22,7 @@ from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
 from lsrd.daemon.router import Router
-from lsrd.daemon.runtime import tune_runtime
+from lsrd.daemon.runtime import collect_garbage, tune_runtime
 from lsrd.daemon.state import StateFile
 from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
@@ -89,7 +89,7 @@ class Daemon:
             await self._control.serve()
             log.info("running as %s", config.router_id)
             chores = [self._kernel.follow(), self._driver.measure_lag()]
-            chores += [self._reload_on_hangup(), self._state.keep_saving()]
+            chores += [self._reload_on_hangup(), self._state.keep_saving(), collect_garbage()]
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]
                 await self._stop.wait()

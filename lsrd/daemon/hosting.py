@@ -67,6 +67,7 @@ class BackendHost:
         self._starting: asyncio.Task[Backend | None] | None = None
         """A backend is started at its first call. A start that fails is tried again at the next."""
         self._calls: dict[int, asyncio.Task[None]] = {}
+        self._outgoing: list[tuple[CallBackend, BackendSettings]] = []
         self._last_chore: asyncio.Task[None] | None = None
         self._plane: UserPlane | None = None
         self._loop = uvloop.new_event_loop()
@@ -75,7 +76,15 @@ class BackendHost:
 
     def call(self, call: CallBackend, settings: BackendSettings, timeout: float) -> None:
         self._timeout = timeout
-        self._loop.call_soon_threadsafe(self._begin, call, settings)
+        # Waking the thread for each call would have the two fight over the interpreter.
+        if not self._outgoing:
+            asyncio.get_running_loop().call_soon(self._hand_over)
+        self._outgoing.append((call, settings))
+
+    def _hand_over(self) -> None:
+        if calls := self._outgoing:
+            self._outgoing = []
+            self._loop.call_soon_threadsafe(self._begin_all, calls)
 
     def abandon(self, call_id: int) -> None:
         self._loop.call_soon_threadsafe(self._cancel, call_id)
@@ -86,17 +95,23 @@ class BackendHost:
         )
 
     def reconfigure(self, settings: BackendSettings) -> None:
+        self._hand_over()
         self._loop.call_soon_threadsafe(
             lambda: self._add_chore(self._reconfigure(self._starting, settings))
         )
 
     def stop(self) -> None:
+        self._hand_over()
         self._loop.call_soon_threadsafe(self._begin_stop)
 
     def _run(self) -> None:
         while True:
             with suppress(SystemExit, KeyboardInterrupt):  # From a task that the backend started.
                 self._loop.run_forever()
+
+    def _begin_all(self, calls: list[tuple[CallBackend, BackendSettings]]) -> None:
+        for call, settings in calls:
+            self._begin(call, settings)
 
     def _begin(self, call: CallBackend, settings: BackendSettings) -> None:
         if self._starting is None:
@@ -156,7 +171,7 @@ class BackendHost:
     async def _call(self, call: CallBackend, starting: asyncio.Task[Backend | None]) -> None:
         answer: Answer = Cause.BACKEND_ERROR
         try:
-            if backend := await asyncio.shield(starting):
+            if backend := starting.result() if starting.done() else await asyncio.shield(starting):
                 answer = await _invoke(backend, call.request)
         except _FAILURES as error:
             self._complain(PRIMITIVE_NAMES[type(call.request)], error)

@@ -1,6 +1,7 @@
 """Joins the QID manager to the backends, each of which has a thread of its own."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 
 from lsrd.daemon.driver import Driver
@@ -10,6 +11,8 @@ from lsrd.daemon.router import Router
 from lsrd.sisap import BackendSettings, BsmId, Indication
 from lsrd.sisap.calls import Announce, Answer, CallBackend
 from lsrd.wire.address import Address, to_ip
+
+_BATCH = 64
 
 
 class Modems:
@@ -22,6 +25,8 @@ class Modems:
         self._hosts: dict[str, BackendHost] = {}
         self._running: dict[str, BackendSettings] = {}
         self._stopping = 0
+        self._posted: deque[Callable[[], object]] = deque()
+        self._collecting = False
         router.on_interfaces.append(self._reconfigure)
 
     @property
@@ -56,7 +61,10 @@ class Modems:
 
     def post(self, action: Callable[[], object]) -> None:
         """From any thread."""
-        self._loop.call_soon_threadsafe(self._in_turn, action)
+        self._posted.append(action)
+        if not self._collecting:
+            self._collecting = True
+            self._loop.call_soon_threadsafe(self._collect)
 
     def answered(self, call: CallBackend, answer: Answer) -> None:
         self._router.qids.answer(call, answer)
@@ -81,9 +89,17 @@ class Modems:
         if port := self._router.qids.ready_port(interface):
             port.resolver.resolve(address, done)
 
-    def _in_turn(self, action: Callable[[], object]) -> None:
-        with self._driver.turn():
-            action()
+    def _collect(self) -> None:
+        try:
+            with self._driver.turn():
+                for _ in range(min(len(self._posted), _BATCH)):
+                    self._posted.popleft()()
+                    self._router.context.settle()
+        finally:
+            self._collecting = False
+            if self._posted:
+                self._collecting = True
+                self._loop.call_soon(self._collect)
 
     def _reconfigure(self) -> None:
         configured = {i.name for i in self._router.config.interfaces if i.satellite}

@@ -1,12 +1,16 @@
 """Setting the interpreter up for a process that is large, and must answer promptly."""
 
+import asyncio
 import ctypes
 import gc
 import resource
 import sys
+import time
 from contextlib import suppress
 
 _M_MMAP_THRESHOLD = -3
+_SMALL_HEAP = 600_000  # blocks, which take some 40 ms to visit
+_LARGE_HEAP_PERIOD = 3600.0
 
 
 def tune_runtime() -> None:
@@ -17,6 +21,22 @@ def tune_runtime() -> None:
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 512 << 10)
     # A collection stops the loop while it visits each object, so spare it the modules.
     gc.freeze()
-    gc.set_threshold(10_000, 2, 50)
+    gc.set_threshold(10_000, 2, 1 << 30)  # Full collections are `collect_garbage`'s.
     # While another thread computes, each system call of the loop's costs it this long.
     sys.setswitchinterval(0.0002)
+
+
+async def collect_garbage() -> None:
+    """Collect cycles once the heap has grown by a quarter; a large heap, at most once an hour.
+
+    What a router has for each LSP or FEC is freed without this. Old sessions and tunnels are not.
+    """
+    least, last = sys.getallocatedblocks(), time.monotonic()
+    while True:
+        await asyncio.sleep(5)
+        blocks = sys.getallocatedblocks()
+        least = min(least, blocks)
+        rested = time.monotonic() > last + _LARGE_HEAP_PERIOD
+        if blocks > 1.25 * least and (blocks < _SMALL_HEAP or rested):
+            gc.collect()
+            least, last = sys.getallocatedblocks(), time.monotonic()

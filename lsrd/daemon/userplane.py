@@ -30,6 +30,7 @@ _SDU_TYPES = (ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS, _ETHERTYPE_MPLS_MU
 _ARP = struct.Struct("!8s6sI6sI")
 _ARP_REQUEST, _ARP_REPLY = (b"\0\x01\x08\0\x06\x04\0" + bytes([kind]) for kind in (1, 2))
 _HEADER = 14
+_ONE_HOP_RSVP = bytes([1, RSVP])
 
 
 class UserPlane:
@@ -66,8 +67,16 @@ class UserPlane:
 
     def deliver(self, unit: UnitdataIndication) -> None:
         if unit.sdu_type in _SDU_TYPES:
+            self._learn(unit)
             addresses = unit.destination.to_bytes(6) + unit.source.to_bytes(6)
             self._tap.send(addresses + unit.sdu_type.to_bytes(2) + unit.sdu)
+
+    def _learn(self, unit: UnitdataIndication) -> None:
+        """An RSVP Hello comes straight from its sender, as an ARP request would have. To answer
+        it then takes no round trip to the network control centre."""
+        sdu = unit.sdu
+        if unit.sdu_type == ETHERTYPE_IPV4 and sdu[:1] == b"\x45" and sdu[8:10] == _ONE_HOP_RSVP:
+            self.announce(Address(int.from_bytes(sdu[12:16])), unit.source)
 
     def announce(self, address: Address, bsm_id: BsmId) -> None:
         settings = self._backend.settings

@@ -1,5 +1,6 @@
 """Picking apart the objects of a message about LSPs (RFC 2205, 3.1 and 3.10)."""
 
+from functools import lru_cache
 from typing import TypeVar
 
 from lsrd.rsvp.neighbors import Arrival
@@ -17,6 +18,8 @@ T = TypeVar("T", bound=RsvpObject)
 _IGNORED_CLASSES = (0, 7)  # NULL and SCOPE
 _POLICY_DATA = 14
 
+_origin = lru_cache(4096)(Origin)  # One for all the LSPs that came that way.
+
 
 def find(arrival: Arrival, cls: type[T]) -> T | None:
     return arrival.first.get(cls.CLASS)  # type: ignore[return-value]
@@ -29,7 +32,7 @@ def require(arrival: Arrival, cls: type[T]) -> T:
 
 
 def origin(arrival: Arrival) -> Origin:
-    return Origin(arrival.neighbor.link.index, require(arrival, Hop))
+    return _origin(arrival.neighbor.link.index, require(arrival, Hop))
 
 
 def period(arrival: Arrival) -> float:

@@ -1,6 +1,7 @@
 """What a node keeps for one LSP: its path state and its reservation state (RFC 2205, 2.3)."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from msgspec import Struct
@@ -36,6 +37,11 @@ class Origin(NamedTuple):
     hop: Hop
 
 
+@lru_cache(4096)
+def _text(name: bytes) -> str:
+    return name.rstrip(b"\0").decode(errors="replace")
+
+
 class PathState(Struct, frozen=True, gc=False):
     """A Path, less what changes from one refresh to the next."""
 
@@ -53,7 +59,7 @@ class PathState(Struct, frozen=True, gc=False):
 
     @property
     def name(self) -> str:
-        return self.attribute.name.rstrip(b"\0").decode(errors="replace")
+        return _text(self.attribute.name)
 
 
 class ResvState(Struct, frozen=True, gc=False):

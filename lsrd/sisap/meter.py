@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from lsrd.core.context import Context
 from lsrd.sisap.primitives import Counters, QidCounters
 
 
-class Reading(NamedTuple):
+class Reading(Struct, frozen=True, gc=False):
     at: float
     sent_octets: int
     """QidOctetsCounter."""

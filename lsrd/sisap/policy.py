@@ -1,6 +1,7 @@
 """Which queue an LSP's reservation belongs to (TS 102 856-2, 6.2.1 and 6.2.2)."""
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import NamedTuple
 
 from lsrd.mpls.diffserv import PSC_NAMES
@@ -34,6 +35,12 @@ class Demand(NamedTuple):
         if self.context is None:
             return self.spec
         return for_class(self.spec, self.psc) if self.spec.rate_bps else QidSpec()
+
+
+@lru_cache(256)
+def _place(*traits: Hashable) -> Hashable:
+    """One tuple for all the LSPs that are alike."""
+    return traits
 
 
 class Policy:
@@ -74,7 +81,7 @@ class Policy:
 
     def place(self, demand: Demand) -> Hashable:
         """A claim must be made anew if this changes."""
-        return demand.context, demand.spec.rate_bps > 0, demand.psc in self.classes
+        return _place(demand.context, demand.spec.rate_bps > 0, demand.psc in self.classes)
 
     def ask(self, claim: Claim, demand: Demand) -> None:
         """A claim stays on the queue that it first joined."""

@@ -20,7 +20,7 @@ from enum import Enum, StrEnum, auto
 from functools import partial
 from typing import Protocol
 
-from lsrd.core.agenda import Backoff, Timer
+from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.core.units import format_rate
 from lsrd.mpls.fib import Egress
@@ -95,7 +95,7 @@ class Host(Protocol):
 
 class Queue:
     __slots__ = (
-        "_asked", "_backoff", "_busy", "_expires", "_gathered_at", "_overtaken", "_port",
+        "_asked", "_busy", "_expires", "_failures", "_gathered_at", "_overtaken", "_port",
         "_refused", "_renew_at", "_renewing", "_timer", "charged_bps", "dscps", "egress", "granted",
         "holds", "kind", "label", "lease_s", "name", "owner", "qid", "released", "wanted",
     )  # fmt: skip
@@ -124,8 +124,8 @@ class Queue:
         self._refused: QidSpec | None = None
         self._renewing = False
         self._gathered_at: float | None = None
-        self._backoff = Backoff(0.5, 10)
-        self._timer = Timer(port.context, self.step)
+        self._failures = 0
+        self._timer: Timer | None = None  # Only while it runs, so that no cycle outlives us.
 
     def assures(self, spec: QidSpec) -> bool:
         """Whether the modem holds that much, and no call under way asks for less."""
@@ -169,7 +169,9 @@ class Queue:
     def step(self) -> None:
         if self._busy:
             return
-        self._timer.cancel()
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
         port = self._port
         if self.wanted is None:
             if self.holds is Holds.NO:
@@ -180,9 +182,9 @@ class Queue:
         elif self._settled():
             self._gathered_at = None
             if self.lease_s:
-                self._timer.start_at(self._renew_at)
+                self._step_at(self._renew_at)
         elif self._gathered_at is not None and port.context.now < self._gathered_at:
-            self._timer.start_at(self._gathered_at)
+            self._step_at(self._gathered_at)
         elif not port.must_wait(self):
             self._gathered_at = None
             # A change that the modem keeps refusing must not cost the lease.
@@ -211,7 +213,7 @@ class Queue:
             dscp=self.dscps[0] if self.dscps else None,
             dscps=self.dscps,
             qidspec=spec,
-            destination=BsmId(egress.bsm_id),
+            destination=egress.bsm_id if isinstance(egress.bsm_id, BsmId) else BsmId(egress.bsm_id),
             lease_s=self._wanted_lease(),
         )
         self._asked, before = spec, self.charged_bps
@@ -262,7 +264,7 @@ class Queue:
     def _succeeded(self, spec: QidSpec, lease_s: int, sent: float) -> None:
         self._set_holds(Holds.YES)
         self._set_charged(spec.rate_bps)
-        self._backoff.reset()
+        self._failures = 0
         self.lease_s = lease_s
         # The modem started the lease at some time after we asked, so count from the asking.
         lease = lease_s or math.inf
@@ -281,7 +283,7 @@ class Queue:
         if self._is_gone(spec) and self.owner and not self.kind.static:
             self._give_up()
         else:  # The owner will want less, or the modem think better of it.
-            self._timer.start(self._backoff.next())
+            self._try_later()
 
     def _closed(self, cause: Answer) -> None:
         assert isinstance(cause, Cause)
@@ -291,8 +293,16 @@ class Queue:
             self._set_holds(Holds.NO)
             self.step()
         else:
-            self._timer.start(self._backoff.next())
+            self._try_later()
         self._overtaken = False
+
+    def _step_at(self, when: float) -> None:
+        self._timer = self._timer or Timer(self._port.context, Queue.step, self)
+        self._timer.start_at(when)
+
+    def _try_later(self) -> None:
+        self._step_at(self._port.context.now + min(0.5 * 2**self._failures, 10))
+        self._failures = min(self._failures + 1, 8)
 
     def _give_up(self) -> None:
         self.wanted, self.released = None, True

@@ -7,8 +7,8 @@ A claim first passes the ledger, which knows the available rate. It is granted o
 made the queue large enough. Until then it keeps whatever it had.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterator, MutableMapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from lsrd.core.context import Context
@@ -53,7 +53,7 @@ class Flow:
     share: "Share"
     key: FlowKey
     name: str
-    claims: list[Claim] = field(default_factory=list)
+    claims: tuple[Claim, ...] = ()
     spec: QidSpec | None = None
     """Enough for what each claim holds, and for what it asks."""
     held: QidSpec | None = None
@@ -62,6 +62,32 @@ class Flow:
     @property
     def rate_bps(self) -> int:
         return self.spec.rate_bps if self.spec else 0
+
+
+class _OneFlow(MutableMapping[FlowKey, Flow]):
+    """A sixth of the size of a dict, which a hub would have for each LSP."""
+
+    __slots__ = ("_flow",)
+
+    def __init__(self) -> None:
+        self._flow: Flow | None = None
+
+    def __len__(self) -> int:
+        return int(self._flow is not None)
+
+    def __iter__(self) -> Iterator[FlowKey]:
+        return iter([self._flow.key] if self._flow else ())
+
+    def __getitem__(self, key: FlowKey) -> Flow:
+        if self._flow is None or self._flow.key != key:
+            raise KeyError(key)
+        return self._flow
+
+    def __setitem__(self, key: FlowKey, flow: Flow) -> None:
+        self._flow = flow
+
+    def __delitem__(self, key: FlowKey) -> None:
+        self._flow = None
 
 
 class Ledger(Protocol):
@@ -79,10 +105,11 @@ class Share:
 
     __slots__ = ("_ledger", "_pending", "floor", "flows", "wanted_bps")
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, many: bool = True) -> None:
+        """Only with `many` may it have more than one flow."""
         self._ledger = ledger
-        self._pending: dict[Claim, None] = {}
-        self.flows: dict[FlowKey, Flow] = {}
+        self._pending: dict[Claim, None] | None = None
+        self.flows: MutableMapping[FlowKey, Flow] = {} if many else _OneFlow()
         self.floor: QidSpec | None = None
         """What a static queue has with no LSP on it."""
         self.wanted_bps = 0
@@ -107,10 +134,10 @@ class Share:
         self._resize()
 
     def join(self, claim: Claim, key: FlowKey, name: str) -> None:
-        if key not in self.flows:
+        if not self.flows or key not in self.flows:
             self.flows[key] = Flow(self, key, name)
         claim.flow = self.flows[key]
-        claim.flow.claims.append(claim)
+        claim.flow.claims += (claim,)
 
     def ask(self, claim: Claim, spec: QidSpec) -> None:
         before = self.committed_bps
@@ -153,7 +180,7 @@ class Share:
         flow = claim.flow
         assert flow
         claim.held = None
-        flow.claims.remove(claim)
+        flow.claims = tuple([other for other in flow.claims if other is not claim])
         self._set_asked(claim, None)
         claim.flow = None
         if not flow.claims:
@@ -162,11 +189,12 @@ class Share:
     def _set_asked(self, claim: Claim, spec: QidSpec | None) -> None:
         flow, ledger, claim.asked = claim.flow, self._ledger, spec
         assert flow
-        self._pending.pop(claim, None)
-        if not self._pending:
-            self._pending.clear()  # That gives its memory back.
+        if self._pending:
+            self._pending.pop(claim, None)
+            self._pending = self._pending or None
         ledger.growing.pop(claim, None)
         if spec:
+            self._pending = self._pending or {}
             self._pending[claim] = None
             if flow.held and spec.rate_bps > flow.held.rate_bps:
                 ledger.growing[claim] = None
@@ -202,8 +230,8 @@ class QueueShare(Share):
         home: "dict[Hashable, QueueShare] | None" = None,
         key: Hashable = None,
     ) -> None:
-        """Only with `many` may it have more than one flow. It takes itself out of `home`."""
-        super().__init__(ledger)
+        """It takes itself out of `home` when it ends."""
+        super().__init__(ledger, many)
         self._home, self._key = home, key
         self._sum = Sum() if many else None
         self._held = Sum() if many else None
@@ -219,13 +247,13 @@ class QueueShare(Share):
         self.queue_preempted()
 
     def queue_answered(self) -> None:
-        for claim in list(self._pending):
+        for claim in list(self._pending or ()):
             if self._covers(claim):
                 self._grant(claim)
         self._resize()
 
     def queue_refused(self, cause: Cause) -> None:
-        waiting = sorted(self._pending, key=_greed)
+        waiting = sorted(self._pending or (), key=_greed)
         if self.queue.released or (self.queue.holds is Holds.NO and not waiting):
             for claim in self._claims():
                 self._drop(claim)

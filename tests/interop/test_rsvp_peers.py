@@ -113,7 +113,7 @@ def test_a_session_that_is_no_lsp_and_a_path_beyond_the_mtu_both_cross(net):
     message = net.west.send(rsvp.PATH, plain, ("198.19.0.1", "198.19.0.3"))
     net.east.check = lambda heard: None
     assert net.east.expect(rsvp.PATH).packet.original[24:] == message
-    net.west.extras = lambda: {(250, 1): bytes(1308)}
-    net.west.originate("198.19.0.3", ["198.18.1.2", "198.18.2.2"], 0, 7)
+    net.west.extras = lambda: {(250, 1): bytes(1300 - 16 * (not net.cisco))}
+    net.west.originate("198.19.0.3", ["198.18.1.2"], 0, 7)
     wait_for(lambda: net.lsrd.show("lsps"), "the Path")
     assert len(net.east.expect(rsvp.PATH).packet) > 1500

@@ -53,7 +53,7 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
         faulty = f"(ldp || rsvp) && (_ws.malformed || _ws.expert.severity >= {WARNING})"
         # tshark 4.0 reads past the end of a typed wildcard for prefixes (RFC 5918, section 6).
         faulty += " && !(tcp.payload[-9:] == 01:00:00:05:05:02:02:00:01)"
-        assert tshark(file, faulty, "_ws.col.Info", "_ws.expert.message") == []
+        assert tshark(file, faulty, "_ws.col.Info", "tcp.payload") == []
         # Once the terminal has stopped, its kernel forwards the head's Paths as any other IP.
         ours = "(ldp || rsvp.sending_ttl == ip.ttl) && !icmp"
         assert {row[0] for row in tshark(file, ours, "ip.dsfield.dscp")} == {dscp}

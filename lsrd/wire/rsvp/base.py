@@ -15,7 +15,7 @@ _MOST_REMEMBERED = 4096
 _LONGEST_REMEMBERED = 600
 
 
-class RsvpObject(Struct, frozen=True):
+class RsvpObject(Struct, frozen=True, gc=False):
     """Unless a subclass says otherwise, its body is its fields packed by `LAYOUT`."""
 
     CLASS: ClassVar[int]
