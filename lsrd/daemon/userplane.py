@@ -76,15 +76,15 @@ class UserPlane:
         it then takes no round trip to the network control centre."""
         sdu = unit.sdu
         if unit.sdu_type == ETHERTYPE_IPV4 and sdu[:1] == b"\x45" and sdu[8:10] == _ONE_HOP_RSVP:
-            self.announce(Address(int.from_bytes(sdu[12:16])), unit.source)
+            self.announce(Address(int.from_bytes(sdu[12:16])), unit.source, _ARP_REQUEST)
 
-    def announce(self, address: Address, bsm_id: BsmId) -> None:
+    def announce(self, address: Address, bsm_id: BsmId, kind: bytes = _ARP_REPLY) -> None:
         settings = self._backend.settings
         own = [to_address(each) for each in settings.addresses if each.version == 4]
         if own and settings.link_address is not None and not address >> 32:
             to, source = settings.link_address.to_bytes(6), bsm_id.to_bytes(6)
-            reply = _ARP.pack(_ARP_REPLY, source, address, to, own[0])
-            self._tap.send(to + source + _ETHERTYPE_ARP.to_bytes(2) + reply)
+            message = _ARP.pack(kind, source, address, to, own[0])
+            self._tap.send(to + source + _ETHERTYPE_ARP.to_bytes(2) + message)
 
     def _from_kernel(self, frame: bytes) -> None:
         sdu_type, sdu = int.from_bytes(frame[12:_HEADER]), frame[_HEADER:]

@@ -112,7 +112,7 @@ class Advertiser:
 
         def postpone_all(fecs: list[Prefix]) -> Job:
             for number, fec in enumerate(fecs, 1):
-                if prefix_family(fec) in fresh:
+                if prefix_family(fec) in fresh and peer in self.peers:
                     peer.holdings.postpone(fec)
                 if number % BULK_SLICE == 0:
                     yield

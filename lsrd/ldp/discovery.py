@@ -176,6 +176,8 @@ class Discovery:
         if (segment := self.segments.get(channel)) is None:
             segment = self._set(channel, None, None, None)
             segment.invited = True
+        if segment.invited and not hello.parameters.requests_targeted:
+            return  # Else each end could go on answering the other for ever.
         default = _DEFAULT_HOLD if segment.link else _DEFAULT_TARGETED_HOLD
         hold = min(hello.parameters.hold_time or default, segment.hold)
         if (adjacency := segment.adjacencies.get(hello.lsr_id)) is None:

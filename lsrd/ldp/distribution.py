@@ -51,7 +51,7 @@ class Distribution:
         self._links: Links = {}
         self._addresses: set[Address] = set()
         self._starved: dict[Prefix, None] = {}  # FECs that found no free label
-        self._loops: dict[Prefix, tuple[Peer, bytes]] = {}
+        self._loops: dict[Prefix, dict[Peer, set[bytes]]] = {}
         self._longest_named = -1
         self._named_review = Timer(context, self._review_named)
         self.rib = rib
@@ -167,9 +167,12 @@ class Distribution:
         routers of a loop could accept and reject each other's mappings in turn for ever.
         """
         if any(peer in self.next_hops.peers_at(hop) for hop in self.next_hops.of(fec)):
-            ids = (path[at : at + 4] for at in range(0, len(path), 4))
-            others = islice(takewhile(self._own_path.__ne__, ids), self.settings.max_hops)
-            self._loops[fec] = peer, b"".join(others)
+            others = islice(
+                takewhile(self._own_path.__ne__, _lsr_ids(path)), self.settings.max_hops
+            )
+            known = self._loops.setdefault(fec, {}).setdefault(peer, set())
+            if len(known) < self.settings.max_hops:  # It only grows, so it comes to rest.
+                known.update(others)
 
     def route_changed(self, prefix: Prefix) -> None:
         self.review(prefix)
@@ -184,10 +187,12 @@ class Distribution:
         if len(downstreams) > 1:
             downstreams.sort(key=self.economy.spans.is_down)
         downstream = downstreams[0] if downstreams else None
-        if (loop := self._loops.get(fec)) and (
-            downstream or not any(loop[0] in self.next_hops.peers_at(hop) for hop in hops)
-        ):
-            del self._loops[fec]
+        if loops := self._loops.pop(fec, None):
+            onward = {peer for hop in hops for peer in self.next_hops.peers_at(hop)}
+            if loops := {
+                p: ids for p, ids in loops.items() if p in onward and fec not in p.received
+            }:
+                self._loops[fec] = loops
         old = advertiser.local.get(fec)
         lsp = self.economy.assess(fec, hops, downstream)
         blocked = lsp is not None and lsp.since is not None
@@ -289,7 +294,8 @@ class Distribution:
             rules = settings.explicit_null_for
             explicit = settings.explicit_null if rules is None else permits(rules, fec)
             return explicit_null(prefix_family(fec)) if explicit else IMPLICIT_NULL
-        if not downstream and self._waits_for_next_hop(hops):
+        looping = fec in self._loops and old is not None
+        if not downstream and not looping and self._waits_for_next_hop(hops):
             return None
         if old is not None and old >= FIRST_LABEL:
             return old
@@ -317,7 +323,11 @@ class Distribution:
         if not downstream and self._is_egress(hops):
             return (HopCount(1), PathVector(self._own_path))
         count = extras.hops and min(extras.hops + 1, 255)
-        path = self._loops[fec][1] if fec in self._loops else extras.path
+        path = extras.path
+        if loops := self._loops.get(fec):
+            path = b"".join(
+                sorted(set(_lsr_ids(path)).union(*loops.values()))[: self.settings.max_hops]
+            )
         return (HopCount(count), PathVector(self._own_path + path), *extras.passengers)
 
     def _refuse_requests(self, fec: Prefix, hops: tuple[NextHop, ...]) -> None:
@@ -336,6 +346,10 @@ class Distribution:
                 status = Status.of(StatusCode.LABEL_RESOURCES_AVAILABLE)
                 peer.session.send(MessageType.NOTIFICATION, status)
         self._context.for_each(self._starved, self.review)
+
+
+def _lsr_ids(path: bytes) -> list[bytes]:
+    return [path[at : at + 4] for at in range(0, len(path), 4)]
 
 
 def _send_addresses(

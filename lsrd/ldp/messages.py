@@ -118,7 +118,7 @@ class Messages:
                 peer.extras[fec] = extras
             else:
                 peer.extras.pop(fec, None)
-            self._requester.mapped(peer, fec)
+            self._requester.mapped(peer, fec, held=old is not None)
             self._review_mapped(peer, fec)
 
     def _review_mapped(self, peer: Peer, fec: Prefix) -> None:
@@ -180,6 +180,8 @@ class Messages:
             if meant:
                 peer.forget(fec)
                 self._distribution.review(fec)
+            elif fec not in peer.received:
+                self._requester.withdrawn(peer, fec)
 
     def _release(self, peer: Peer, message: Message) -> None:
         tlv, status = message.find(GenericLabel), message.find(Status)

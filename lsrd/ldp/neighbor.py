@@ -101,7 +101,8 @@ class Neighbor:
                 self._set_terminal(channel, NextHop(link.index, hello.source))
             if self.peer:
                 host.distribution.economy.hello_heard(self.peer, link)
-        if former is None or not (self._greeted or self.session):
+        restarted = former is not None and former.sequence != hello.sequence
+        if former is None or restarted or not (self._greeted or self.session):
             self._greeted = True
             host.discovery.greet(channel)
         if hello != former:
@@ -144,9 +145,9 @@ class Neighbor:
                 self._password = password
                 self._context.emit(SetPassword(self.transport, password))
             # A session with a neighbour on a link must not hang on that neighbour's own labels.
-            if self.links and not self._exempt:
-                self._exempt = True
-                host.fib.set_exempt(host_prefix(self.transport), True)
+            if bool(self.links) != self._exempt:
+                self._exempt = bool(self.links)
+                host.fib.set_exempt(host_prefix(self.transport), self._exempt)
         if self.session and (marks := (self._dscp(), self.least_ttl)) != self._marked:
             self._marked = marks
             self._context.emit(Mark(self.session.connection, *marks))
@@ -265,6 +266,8 @@ class Neighbor:
         transport = usable[0] if usable else None
         if transport is None and self.hellos:
             self.last_error = f"it has sent no Hello in IPv{6 if wanted == IPV6_FAMILY else 4}"
+            text = f"no session with {self.id} until it sends a Hello in the family of ldp.prefer"
+            self._context.warn_rarely("ldp", "prefer", text)
         if transport == self.transport:
             return
         self.close(StatusCode.SHUTDOWN, "its transport address has changed")

@@ -26,6 +26,8 @@ class _Source:
     outstanding: dict[Prefix, int] = field(default_factory=dict)
     by_id: dict[int, Prefix] = field(default_factory=dict)
     deferred: set[Prefix] = field(default_factory=set)
+    unasked: set[Prefix] = field(default_factory=set)
+    """These mappings may have crossed our Release, so it may not count them as ours."""
     exhausted: bool = False
     """It has said that it has no labels left (A.1.9)."""
 
@@ -65,6 +67,7 @@ class Requester:
             if peer in wanted or peer not in self.sources:
                 continue
             self.sources[peer].deferred.discard(fec)
+            self.sources[peer].unasked.discard(fec)
             if (request_id := self.sources[peer].settle(fec)) is not None:
                 abort = peer.fec_tlv(fec, False), RequestId(request_id)
                 peer.session.send(MessageType.LABEL_ABORT, *abort)
@@ -75,10 +78,16 @@ class Requester:
                 peer.release(fec)
         self._involve(fec, wanted)
 
-    def mapped(self, peer: Peer, fec: Prefix) -> None:
+    def withdrawn(self, peer: Peer, fec: Prefix) -> None:
+        """Our Release may cancel the answer to a Request that is under way, so ask anew."""
+        if (source := self.sources.get(peer)) and source.settle(fec) is not None:
+            self._review(fec)
+
+    def mapped(self, peer: Peer, fec: Prefix, held: bool) -> None:
         """LMp.1 and LMp.2. The review that follows releases what we do not want (LMp.13)."""
         if source := self.sources.get(peer):
-            source.settle(fec)
+            if source.settle(fec) is None and not held:
+                source.unasked.add(fec)
             source.deferred.discard(fec)
             if not source.deferred:
                 source.backoff.reset()
@@ -109,7 +118,8 @@ class Requester:
 
     def _ask(self, peer: Peer, fec: Prefix) -> None:
         source = self.sources[peer]
-        has = fec in peer.received and fec not in peer.stale
+        has = fec in peer.received and fec not in peer.stale and fec not in source.unasked
+        source.unasked.discard(fec)
         if has or fec in source.outstanding or fec in source.deferred:
             return
         if source.exhausted:  # SLRq.6

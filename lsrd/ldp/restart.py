@@ -5,7 +5,7 @@ session inherits them. When we restart ourselves, the saved state brings back su
 own labels; the usual review then derives the same forwarding entries as before.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from msgspec import Struct
@@ -15,7 +15,7 @@ from lsrd.core.context import Context
 from lsrd.ldp.distribution import Distribution
 from lsrd.ldp.peer import Extras, Peer
 from lsrd.ldp.session import Session
-from lsrd.ldp.settings import LdpSettings, RestartSettings
+from lsrd.ldp.settings import LdpSettings, NeighborSettings, RestartSettings
 from lsrd.ldp.terms import policy_for, terms_for
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Link
@@ -102,8 +102,9 @@ class Restarts:
         """It has a new session."""
         if (absent := self._absent.get(peer.lsr_id)) is None:
             return
-        wait = min(peer.session.peer_recovery_time, self.settings.recovery)
-        if absent.ours:
+        theirs = peer.session.peer_recovery_time
+        wait = min(theirs or 0, self.settings.recovery)
+        if absent.ours and theirs != 0:  # With 0, it has restarted too, and kept nothing.
             wait = absent.timer.deadline - self._context.now
         if wait > 0:
             old = absent.peer
@@ -113,6 +114,13 @@ class Restarts:
             self._recovering[peer] = Timer(self._context, self._recovered, peer)
             self._recovering[peer].start(wait)
         self._forget(peer.lsr_id)
+
+    def configure(self, settings: LdpSettings, own: Mapping[Address, NeighborSettings]) -> None:
+        self.settings = settings.graceful_restart
+        if self.settings.mode == "off":
+            self.give_up()
+        for peer in self.absent:
+            peer.policy = policy_for(settings, own.get(peer.lsr_id), peer.policy.families)
 
     def links_lost(self, interfaces: set[int]) -> None:
         for peer in self.absent if interfaces else ():

@@ -102,7 +102,8 @@ class Session:
         self.keepalive_time = terms.keepalive_time
         self.max_pdu = DEFAULT_MAX_PDU
         self.on_demand = False
-        self.peer_reconnect_time = self.peer_recovery_time = 0.0
+        self.peer_reconnect_time = 0.0
+        self.peer_recovery_time: float | None = None
         self.capabilities: set[int] = set()
         """The code points that the peer has announced, whether we know them or not."""
         self.economy = False

@@ -79,15 +79,19 @@ class LdpSpeaker:
     def configure(self, settings: LdpSettings, interfaces: Mapping[str, LdpInterface]) -> None:
         if (settings, interfaces) == (self.settings, self._interfaces):
             return
+        before = {neighbor: self.terms(neighbor) for neighbor in self.neighbors.values()}
         self.settings, self._interfaces = settings, interfaces
         self.own_settings = {to_address(own.lsr_id): own for own in settings.neighbors}
-        self.restarts.settings = settings.graceful_restart
+        self.restarts.configure(settings, self.own_settings)
         self.discovery.configure(settings, interfaces)
         self.distribution.configure(
             settings, frozenset(interfaces), frozenset(self.discovery.transports)
         )
         for neighbor in self.neighbors.values():
-            if neighbor.session and neighbor.session.terms != self.terms(neighbor):
+            if neighbor.session and self.terms(neighbor) not in (
+                neighbor.session.terms,
+                before.get(neighbor),
+            ):
                 neighbor.clear("its settings must be negotiated again")
             neighbor.review()
 

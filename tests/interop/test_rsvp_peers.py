@@ -22,6 +22,7 @@ TIMERS = table("rsvp", hello_interval="500ms", retry="200ms")
 def row_lab(shared_lab):
     nodes = [shared_lab.node(name) for name in ("west", "middle", "east", "far")]
     shared_lab.chain(nodes, [("eth0", "eth0"), ("sat0", "sat0"), ("eth1", "eth1")])
+    nodes[1].ip("link set sat0 mtu 1280")
     middle = Lsrd(nodes[1], TIMERS + interface("eth0", ldp=False) + interface("sat0", ldp=False))
     far = Lsrd(nodes[3], TIMERS + interface("eth1", ldp=False))
     return SimpleNamespace(nodes=nodes, middle=middle, far=far)
@@ -113,7 +114,7 @@ def test_a_session_that_is_no_lsp_and_a_path_beyond_the_mtu_both_cross(net):
     message = net.west.send(rsvp.PATH, plain, ("198.19.0.1", "198.19.0.3"))
     net.east.check = lambda heard: None
     assert net.east.expect(rsvp.PATH).packet.original[24:] == message
-    net.west.extras = lambda: {(250, 1): bytes(1300 - 16 * (not net.cisco))}
+    net.west.extras = lambda: {(250, 1): bytes(1200)}
     net.west.originate("198.19.0.3", ["198.18.1.2"], 0, 7)
     wait_for(lambda: net.lsrd.show("lsps"), "the Path")
-    assert len(net.east.expect(rsvp.PATH).packet) > 1500
+    assert len(net.east.expect(rsvp.PATH).packet) > 1280

@@ -65,3 +65,24 @@ def test_a_routing_loop_gets_no_lsp_and_its_end_does(net, advertisement):
         "push",
         "forward",
     ]
+
+
+@pytest.mark.parametrize("control", ["independent", "ordered"])
+def test_two_loops_through_one_router_come_to_rest(net, control):
+    a, b, c = nodes = [net.node() for _ in range(3)]
+    ab, ac = net.link(a, "sat0", b, "sat0"), net.link(a, "eth0", c, "eth0")
+    links = interface("sat0", advertisement="unsolicited") + interface("eth0")
+    for node in nodes:
+        node.start(
+            table("ldp", loop_detection=True, control=control if node is a else "independent")
+            + links
+        )
+    b.route(NET, ab[0])
+    c.route(NET, ac[0])
+    a.route(NET, ab[1])
+    net.run(20)
+    a.route(NET, ac[1], ab[1])
+    net.run(20)
+    sent = a.router.context.messages["ldp", "out", "label_mapping"]
+    net.run(60)
+    assert a.router.context.messages["ldp", "out", "label_mapping"] == sent
