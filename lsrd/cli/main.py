@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lsrd.cli import modem, tunnel
+from lsrd.cli import modem, oam, tunnel
 from lsrd.cli.entry import BAD_INPUT, FAILED, fail, run_daemon
 from lsrd.cli.modem import JsonOption
 from lsrd.cli.options import SOCKET, SocketOption, daemon_at
@@ -101,8 +101,8 @@ def show(
         str,
         typer.Argument(
             metavar="TABLE",
-            help="neighbors, discovery, bindings, es-lsps, lsps, rsvp-neighbors, qids, fib,"
-            " forwarding, interfaces or routes.",
+            help="neighbors, discovery, bindings, es-lsps, lsps, rsvp-neighbors, te-links, qids,"
+            " fib, forwarding, interfaces or routes.",
         ),
     ],
     name: Annotated[
@@ -123,6 +123,10 @@ def show(
             fail(LookupError(f'{table} has no "{name}"'), FAILED)
         detail = True
     print(json.dumps(rows) if as_json else (render_detail if detail else render_table)(table, rows))
+
+
+for _command in (oam.path, oam.ping, oam.trace):
+    app.command()(_command)
 
 
 @app.command()

@@ -13,7 +13,8 @@ _COLUMNS = {
     "es-lsps": "prefix state role cause peer interface blocked_s detour fallback_packets",
     "fib": "table prefix source dscp lsp source_bsm_id in_label action out_label inner_labels"
     " interface next_hop bsm_id qids packets",
-    "lsps": "name role state from to bandwidth_bps diffserv in_label out_label qids error",
+    "lsps": "name role state from to bandwidth_bps diffserv in_label out_label qids"
+    " protection awaits error",
     "qids": "qid interface role owner destination rate_bps lease_s measured_bps queued_octets"
     " measured_slack_s",
 }

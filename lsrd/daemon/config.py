@@ -13,15 +13,16 @@ from lsrd.core.units import Duration, Rate, format_rate, require_range
 from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import FAMILIES, Advertisement, LdpInterface, LdpSettings, check_hello_times
 from lsrd.mpls.diffserv import DiffservSettings
+from lsrd.mpls.fib import MOST_PAIRS
 from lsrd.rsvp.settings import (
     RsvpInterface,
     RsvpSettings,
     TunnelSettings,
     check_hello_interval,
-    check_mask,
 )
 from lsrd.rsvp.speaker import MOST_TUNNELS
 from lsrd.sisap.settings import SisapSettings
+from lsrd.te.settings import TeSettings, check_mask
 from lsrd.wire.address import IPV6_FAMILY, format_prefix, is_unicast, to_address
 
 _LONGEST_SOCKET_PATH = 107
@@ -77,6 +78,8 @@ class InterfaceSettings(Struct, frozen=True):
     bandwidth: Rate | None = None
     delay: Duration | None = None
     affinity: int = 0
+    border: bool = False
+    topology_peers: tuple[IPv4Address, ...] = ()
     encapsulation: Literal["mpls", "udp"] = "mpls"
     capacity: Rate | None = None
     options: dict[str, Any] = {}
@@ -89,12 +92,17 @@ class InterfaceSettings(Struct, frozen=True):
 
     @property
     def for_rsvp(self) -> RsvpInterface:
-        return RsvpInterface(self.bandwidth, self.delay, self.affinity, self.rsvp_hello_interval)
+        own = (self.bandwidth, self.delay, self.affinity, self.rsvp_hello_interval, self.border)
+        return RsvpInterface(*own, tuple(map(to_address, self.topology_peers)))
 
     def __post_init__(self) -> None:
         check_hello_times(self.hello_interval, self.hello_hold)
         check_hello_interval("rsvp_hello_interval", self.rsvp_hello_interval)
         check_mask("affinity", self.affinity)
+        if (self.border or self.topology_peers) and not self.rsvp:
+            raise ValueError("rsvp: must be true on a border, or with topology_peers")
+        for peer in self.topology_peers:
+            _require_unicast("topology_peers", peer)
         require_range("delay", self.delay or 0, 0, 10)
         if self.bandwidth is not None and self.satellite:
             raise ValueError("bandwidth: a satellite interface has its modem's capacity instead")
@@ -120,6 +128,7 @@ class Config(Struct, frozen=True):
     diffserv: DiffservSettings = DiffservSettings()
     ldp: LdpSettings = LdpSettings()
     rsvp: RsvpSettings = RsvpSettings()
+    te: TeSettings = TeSettings()
     interfaces: tuple[InterfaceSettings, ...] = field(default=(), name="interface")
     tunnels: tuple[TunnelSettings, ...] = field(default=(), name="tunnel")
 
@@ -162,9 +171,22 @@ class Config(Struct, frozen=True):
                     f'tunnel.prefixes: "{format_prefix(prefix)}" is given more than once,'
                     " with no sources or dscp to tell its packets apart"
                 )
+        if sum(tunnel.protection == "1+1" for tunnel in self.tunnels) > MOST_PAIRS:
+            raise ValueError(f'tunnel.protection: at most {MOST_PAIRS} tunnels can have "1+1"')
+        names = [each.name for each in self.interfaces if each.rsvp]
         for number, tunnel in enumerate(self.tunnels):
+            if tunnel.protects not in (None, *names):
+                raise ValueError(
+                    f'tunnel[{number}].protects: "{tunnel.protects}" has no rsvp = true'
+                )
+            if not self.te.has_source or tunnel.algorithm == "routes":
+                needs = "needs a TE database, from the [te] table"
+                if tunnel.protection == "1+1" and not tunnel.backup_path:
+                    raise ValueError(f'tunnel[{number}].backup_path: "1+1" without one {needs}')
+                if tunnel.max_delay is not None:
+                    raise ValueError(f"tunnel[{number}].max_delay: {needs}")
             _require_unicast(f"tunnel[{number}].to", tunnel.to)
-            for hop, _ in tunnel.path:
+            for hop, _ in (*tunnel.path, *tunnel.backup_path):
                 _require_unicast(f"tunnel[{number}].path", IPv4Address(hop))
             if tunnel.to == self.router_id:
                 raise ValueError(f"tunnel[{number}].to: is this router's own router_id")

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
+from msgspec.structs import replace
 
 from lsrd.core.units import (
     Dscp,
@@ -26,6 +27,7 @@ from lsrd.daemon.config import Config, ConfigError
 from lsrd.daemon.plugins import load_backend
 from lsrd.ldp.filters import Rule
 from lsrd.rsvp.settings import Moment, PathHop
+from lsrd.te.settings import Topology
 from lsrd.wire.address import AnyAddress, AnyPrefix, parse_address, parse_prefix
 
 T = TypeVar("T")
@@ -44,12 +46,20 @@ _TYPE_NAMES = {
 
 
 def load_config(path: Path) -> Config:
+    config = _load(path, parse_config)
+    if config.te.file is None:
+        return config
+    more = _load(path.parent / config.te.file, lambda text: read_table(_toml(text), Topology))
+    return replace(config, te=replace(config.te, links=config.te.links + more.links))
+
+
+def _load(path: Path, parse: Callable[[str], T]) -> T:
     try:
         with path.open("rb") as file:
             data = file.read(_LARGEST_FILE + 1)
         if len(data) > _LARGEST_FILE:
             raise ValueError(f"is larger than {_LARGEST_FILE >> 20} MiB")
-        return parse_config(_decode(data))
+        return parse(_decode(data))
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
     except ValueError as error:
@@ -58,13 +68,16 @@ def load_config(path: Path) -> Config:
 
 def parse_config(text: str) -> Config:
     """Raises ValueError("key: cause")."""
-    try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"is not valid TOML: {error}") from None
-    config = read_table(document, Config)
+    config = read_table(_toml(text), Config)
     _check_options(config)
     return config
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"is not valid TOML: {error}") from None
 
 
 def read_table(table: object, kind: type[T], key: str = "") -> T:

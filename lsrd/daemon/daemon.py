@@ -21,6 +21,9 @@ from lsrd.daemon.logs import log_stray_error, start_logging
 from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
+from lsrd.daemon.ospf import follow_ospf
+from lsrd.daemon.probes import Probes
+from lsrd.daemon.requests import Requests
 from lsrd.daemon.router import Router
 from lsrd.daemon.runtime import collect_garbage, tune_runtime
 from lsrd.daemon.state import StateFile
@@ -28,6 +31,8 @@ from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
 from lsrd.mpls.labels import platform_label_space
+from lsrd.oam.responder import SendReply
+from lsrd.rsvp.effects import SendLabelled
 from lsrd.sisap.calls import AbandonCall, Announce, CallBackend, StopBackend
 from lsrd.wire.address import IPV6_FAMILY
 
@@ -66,7 +71,9 @@ class Daemon:
         self._metrics_server = MetricsServer(self._metrics.render)
         self._tunnels = RunTimeTunnels(self._router)
         self._reloading = asyncio.Lock()
-        self._control = ControlServer(self._router, self._driver, self._reload, self._reloading)
+        self._probes = Probes(self._router, self._driver)
+        requests = Requests(self._router, self._driver, self._probes, self._reload, self._reloading)
+        self._control = ControlServer(config.control.socket, requests.answer)
         self._hangup = asyncio.Event()
         self._stop = asyncio.Event()
 
@@ -90,6 +97,7 @@ class Daemon:
             log.info("running as %s", config.router_id)
             chores = [self._kernel.follow(), self._driver.measure_lag()]
             chores += [self._reload_on_hangup(), self._state.keep_saving(), collect_garbage()]
+            chores += [follow_ospf(self._router, self._driver)]
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]
                 await self._stop.wait()
@@ -173,5 +181,9 @@ class Daemon:
                 self._modems.announce(effect)
             case StopBackend():
                 self._modems.stop(effect.interface)
+            case SendLabelled():
+                self._forwarding.inject(effect)
+            case SendReply():
+                self._probes.reply(effect)
             case _:
                 self._network.perform(effect)

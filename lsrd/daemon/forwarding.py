@@ -16,6 +16,7 @@ from lsrd.forwarding.model import Attachment, Framing
 from lsrd.linux.errors import HostError
 from lsrd.linux.netlink import Requests
 from lsrd.linux.sockets import ip_setting
+from lsrd.rsvp.effects import SendLabelled
 
 log = logging.getLogger("lsrd.forwarding")
 
@@ -74,6 +75,10 @@ class Forwarding:
             except OSError as error:
                 log.error("cannot remove all that the engine made: %s", error)
 
+    def inject(self, effect: SendLabelled) -> None:
+        if self._engine:
+            self._engine.inject(effect.nhlfe, effect.packet, effect.ttl)
+
     def _try(self, names: tuple[str, ...], inherit: bool = False) -> list[str]:
         """Start the first of them that can run. Returns what stopped those before it."""
         router, problems = self._router, []
@@ -88,6 +93,7 @@ class Forwarding:
                 problems.append(_explain(name, error))
             else:
                 self._engine, router.engine, router.installed = engine, name, engine.tables
+                engine.on_echo = router.responder.receive
                 break
         return problems
 

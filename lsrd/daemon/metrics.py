@@ -161,7 +161,7 @@ class Metrics:
         counts = Counter(dict.fromkeys(_LSP_STATES, 0))
         up = out.family("lsrd_rsvp_tunnel_up", "Whether a configured tunnel is up.", ["name"])
         async for name, tunnel in in_slices(list(rsvp.tunnels.items())):
-            state = lsp_state(tunnel.leg.lsp)
+            state = lsp_state(tunnel.carrying or tunnel.legs[0].lsp)
             up.add_metric([name], state == "up")
             counts["head", state] += 1
         joins = out.family("lsrd_qid_lsp_info", "An RSVP-TE LSP uses this QID.", _LSP_LABELS)
@@ -173,6 +173,9 @@ class Metrics:
             if not lsp.head:
                 counts[lsp.role, lsp_state(lsp)] += 1
         out.add("lsrd_rsvp_lsps", "RSVP-TE LSPs.", "role state", counts)
+        repairs = {(): rsvp.lsps.repairs.count}
+        out.add("lsrd_rsvp_repairs_total", "LSPs that were moved onto a bypass.", "", repairs)
+        out.add("lsrd_te_links", "Links in the TE database.", "", {(): len(rsvp.te.database.links)})
         neighbors = list(rsvp.neighbors.table.values())
         hellos = Counter({("up",): 0, ("down",): 0})
         hellos.update(("down" if n.hello.up_since is None else "up",) for n in neighbors)

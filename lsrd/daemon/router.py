@@ -10,6 +10,7 @@ from lsrd.ldp.speaker import LdpSpeaker
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Interface, Link, Links
 from lsrd.mpls.rib import NextHop, Rib
+from lsrd.oam.responder import Responder
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.sisap.manager import QidManager
 from lsrd.wire.address import Address, Prefix, to_address
@@ -30,6 +31,7 @@ class Router:
         self.qids = QidManager(context, config.sisap, self)
         self.ldp = LdpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
+        self.responder = Responder(context, self.rib, self.ldp, self.rsvp)
         self.interface_states: dict[str, str] = {}
         """For each configured interface, `RUNNING` or what keeps it from that."""
         self.added_tunnels: set[str] = set()
@@ -50,6 +52,7 @@ class Router:
         self.qids.configure(config.sisap)
         self.ldp.configure(config.ldp, {i.name: i.for_ldp for i in config.interfaces if i.ldp})
         self.rsvp.configure(config.rsvp, {i.name: i.for_rsvp for i in config.interfaces if i.rsvp})
+        self.rsvp.configure_te(config.te)
         self.rsvp.set_tunnels(config.tunnels)
         if (old.sisap.classes, old.diffserv) != (config.sisap.classes, config.diffserv):
             self.rsvp.reconsider()
@@ -107,11 +110,12 @@ class Router:
                     ldp[link.index] = link
                 if settings.rsvp and address:
                     rsvp[link.index] = link
+        self.rsvp.set_links(rsvp)
         self.ldp.distribution.set_addresses(self.rib.addresses)
         self.ldp.set_links(ldp)
         outages = {name for name, port in self.qids.ports.items() if port.outage}
         self.ldp.distribution.economy.spans.set_outages(outages)
-        self.rsvp.set_links(rsvp)
+        self.rsvp.set_outages(outages)
         for listener in self.on_interfaces:
             listener()
 

@@ -36,13 +36,17 @@ class RunTimeTunnels:
 
     def add(self, table: Table) -> None:
         """Raises ConfigError, as the next two do."""
-        tunnel = _read(table)
+        tunnel = read_tunnel(table)
         if tunnel.name in self._router.rsvp.tunnels:
             raise ConfigError(f'there is a tunnel "{tunnel.name}" already')
         self._apply((*self._router.config.tunnels, tunnel))
         self._router.added_tunnels.add(tunnel.name)
 
     def change(self, table: Table) -> None:
+        new = self.changed(table)
+        self._apply(tuple(new if t.name == new.name else t for t in self._router.config.tunnels))
+
+    def changed(self, table: Table) -> TunnelSettings:
         """A key whose value is None goes back to its default."""
         old = self._find(table.get("name"))
         given = {key: value for key, value in table.items() if value is not None}
@@ -52,7 +56,7 @@ class RunTimeTunnels:
             new.__post_init__()
         except ValueError as error:
             raise ConfigError(str(error)) from None
-        self._apply(tuple(new if t is old else t for t in self._router.config.tunnels))
+        return new
 
     def remove(self, name: object) -> None:
         old = self._find(name)
@@ -79,7 +83,7 @@ def _with(config: Config, tunnels: tuple[TunnelSettings, ...]) -> Config:
     return changed
 
 
-def _read(table: Table) -> TunnelSettings:
+def read_tunnel(table: Table) -> TunnelSettings:
     try:
         return read_table({k: v for k, v in table.items() if v is not None}, TunnelSettings)
     except ValueError as error:

@@ -19,6 +19,7 @@ from lsrd.forwarding.model import (
 )
 from lsrd.linux.bpf import BpfObject, Map
 from lsrd.mpls.diffserv import Treatment
+from lsrd.mpls.fib import Numbering, Selection
 from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
 from lsrd.wire.address import (
     IPV4_FAMILY,
@@ -36,7 +37,7 @@ from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, encode_stack
 OBJECT = Path(__file__).with_name("switch.bpf.o")
 
 _COUNT = struct.Struct("=QQQ")
-_ACTION = struct.Struct("=4IHHHHBBBBII4x")
+_ACTION = struct.Struct("=4IHHHHBBBBIIHH")
 _LENGTH_OFFSET = _COUNT.size + 25
 _LABEL_KEY = struct.Struct("=II8s")
 _PATH_KEY = struct.Struct("=II")
@@ -45,6 +46,9 @@ _ADJACENCY = struct.Struct("=II12sI")
 _FALLBACK = struct.Struct("=HH")
 _TREATMENT = struct.Struct("=64s8H")
 _PLUMBING = struct.Struct("=II8sII")
+_PAIR = struct.Struct("=4xIIIQ")
+_PAIR_SIZE = 40 + 2048 * 8
+_IN_PYTHON, _NUMBERING, _IN_ORDER, _LOSSLESS = range(4)
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
 _RULE_FIXED_BITS = 64
@@ -76,6 +80,7 @@ class Ebpf(Accelerator):
         self._adjacencies = self.object.map("adjacencies")
         self._fallbacks = self.object.map("fallbacks")
         self._treatments = self.object.map("treatments")
+        self._pairs = self.object.map("pairs")
         self._plumbing = self.object.map("plumbing")
         self._outcomes = self.object.map("outcomes", per_cpu=True)
         self._outcomes_at_start = self._read_outcomes()
@@ -128,6 +133,17 @@ class Ebpf(Accelerator):
 
     def set_treatment(self, number: int, treatment: Treatment) -> None:
         self._treatments.put(_INDEX.pack(number), _TREATMENT.pack(treatment.tcs, *treatment.qids))
+
+    def set_pair(self, number: int, role: Numbering | Selection, in_python: bool) -> None:
+        kind, window, timeout = _NUMBERING, 0, 0.0
+        if isinstance(role, Selection):
+            kind, window, timeout = (
+                _LOSSLESS if role.lossless else _IN_ORDER,
+                role.window,
+                role.timeout,
+            )
+        value = _PAIR.pack(_IN_PYTHON if in_python else kind, window, 0, round(timeout * 1e9))
+        self._pairs.put(_INDEX.pack(number), value.ljust(_PAIR_SIZE, b"\0"))
 
     def remove_queue(self, qid: int) -> None:
         self._queues.discard(_INDEX.pack(qid))
@@ -191,7 +207,7 @@ class Ebpf(Accelerator):
 
 
 def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
-    labels, adjacency, fallback, qid, treatment, group, paths = action or TO_KERNEL
+    labels, adjacency, fallback, qid, treatment, group, paths, repair, pair = action or TO_KERNEL
     a, b, c, d = (labels + _NO_LABELS)[:DEEPEST_PUSH]
     depth, acts = len(labels), action is not None
     return _ACTION.pack(
@@ -209,6 +225,8 @@ def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
         has_rules,
         group,
         paths,
+        repair,
+        pair,
     )
 
 

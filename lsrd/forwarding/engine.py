@@ -3,6 +3,7 @@
 import itertools
 import socket
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
@@ -20,7 +21,7 @@ from lsrd.forwarding.tables import Tables
 from lsrd.linux.filters import Filters
 from lsrd.linux.neighbours import Neighbours
 from lsrd.linux.netlink import Requests
-from lsrd.mpls.fib import Fib
+from lsrd.mpls.fib import Fib, Nhlfe
 from lsrd.mpls.rib import NextHop, Rib
 from lsrd.wire.address import Address
 from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS
@@ -30,6 +31,7 @@ Turn = Callable[[], AbstractContextManager[None]]
 _HEADER = 14
 _IP = (ETHERTYPE_IPV4, ETHERTYPE_IPV6)
 _TAKEOVER_STEP, _RESOLVE_TIME = 0.05, 2.0
+_BORROWED_FOR, _MOST_UNSENT = 10.0, 256
 
 
 def clear_host(requests: Requests) -> None:
@@ -59,6 +61,9 @@ class Engine:
         self._rib = rib
         self._turn = turn
         self._ebpf = ebpf
+        self._borrowed: dict[NextHop, Timer] = {}
+        self._unsent: deque[tuple[Nhlfe, bytes, int]] = deque(maxlen=_MOST_UNSENT)
+        self.on_echo: Callable[[int, int | None, Nhlfe | None, bytes], None] = lambda *_: None
         self._attached: dict[int, Attachment] = {}
         self._wanted: dict[int, Attachment] = {}
         self._present: set[int] = set()
@@ -79,6 +84,7 @@ class Engine:
             cleanup.callback(self._ports.close)
             self.tables = Tables(fib, rib, neighbours, ebpf or Accelerator())
             self._switch = Switch(self.tables, self._ports, time.monotonic)
+            self._switch.on_echo = self._echo
             self.tables.seed = context.random.getrandbits(32)
             for ethertype in _IP:
                 self._ports.listen(far, ethertype, socket.PACKET_OTHERHOST, self._steered)
@@ -93,6 +99,7 @@ class Engine:
                 self._attach_hairpin()
             self._reconciler.start()
             cleanup.callback(self._reconciler.stop)
+            cleanup.callback(self._stop_borrowing)
             self.close = cleanup.pop_all().close
 
     @property
@@ -118,6 +125,38 @@ class Engine:
             self._takeover.hasten(self._context.now + _TAKEOVER_STEP)
         else:
             self._attach_wanted()
+
+    def inject(self, nhlfe: Nhlfe, packet: bytes, ttl: int) -> None:
+        """Send a packet of our own down an LSP, which need have no entry in the tables."""
+        if (hop := nhlfe.egress.hop) not in self._borrowed:
+            self.tables.hops.hold_hop(hop)
+            self._borrowed[hop] = Timer(self._context, self._give_back, hop)
+        self._borrowed[hop].start(_BORROWED_FOR)
+        if not self._switch.inject(nhlfe, packet, ttl):
+            self._unsent.append((nhlfe, packet, ttl))
+
+    def _give_back(self, hop: NextHop) -> None:
+        del self._borrowed[hop]
+        self._take_unsent(hop)
+        self.tables.hops.release_hop(hop)
+
+    def _stop_borrowing(self) -> None:
+        for timer in self._borrowed.values():
+            timer.cancel()
+
+    def _take_unsent(self, hop: NextHop) -> list[tuple[Nhlfe, bytes, int]]:
+        waiting = list(self._unsent)
+        self._unsent.clear()
+        self._unsent.extend(each for each in waiting if each[0].egress.hop != hop)
+        return [each for each in waiting if each[0].egress.hop == hop]
+
+    def _echo(self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes) -> None:
+        with self._turn():
+            self.on_echo(interface, label, nhlfe, packet)
+
+    def _bare_echo(self, interface: int, frame: bytes) -> None:
+        """After penultimate-hop popping. The kernel drops it, as it is for 127.0.0.0/8."""
+        self._echo(interface, None, None, frame[_HEADER:])
 
     def _take_over(self, tries: Iterator[int]) -> None:
         unresolved = not all(each.header for each in self.tables.hops.adjacencies.values())
@@ -150,6 +189,7 @@ class Engine:
                 self._attached[index] = wanted[index]
 
     def _attach(self, index: int, attachment: Attachment) -> None:
+        self._ports.listen_for_echoes(index, partial(self._bare_echo, index))
         if attachment.framing is Framing.UDP:
             self._ports.listen_udp(index, partial(self._unwrapped, index))
         elif self._ebpf:
@@ -161,6 +201,7 @@ class Engine:
 
     def _detach(self, index: int) -> None:
         self._ports.stop_listening(index, ETHERTYPE_MPLS)
+        self._ports.stop_listening(index, ETHERTYPE_IPV4)
         with suppress(OSError):  # It may be gone.
             self._filters.detach(index)
 
@@ -180,3 +221,5 @@ class Engine:
     def _resolved(self, hop: NextHop, mac: bytes) -> None:
         with self._turn():
             self.tables.resolved(hop, mac)
+            for each in self._take_unsent(hop) if hop in self._borrowed else ():
+                self._switch.inject(*each)

@@ -6,8 +6,9 @@ from typing import Protocol
 
 from lsrd.core.pool import Pool
 from lsrd.forwarding.model import Accelerator, Action, Adjacency, Count, Framing
+from lsrd.forwarding.pairs import InOrder, Lossless, selector_for
 from lsrd.mpls.diffserv import MOST_TREATMENTS, Treatment
-from lsrd.mpls.fib import Fallback, Nhlfe
+from lsrd.mpls.fib import MOST_PAIRS, Fallback, Nhlfe, Numbering, Repair, Selection
 from lsrd.mpls.rib import NextHop, Rib
 
 MOST_SHARED = 0xFFFF  # of adjacencies, and of fallback switches
@@ -36,6 +37,16 @@ class _Installed:
     users: int = 0
 
 
+@dataclass(slots=True)
+class Pair:
+    """One end of packet 1+1, and its state for the packets that Python switches."""
+
+    number: int
+    selector: InOrder | Lossless | None
+    sequence: int = 0
+    users: int = 0
+
+
 class Hops:
     def __init__(self, rib: Rib, resolver: Resolver, accelerator: Accelerator) -> None:
         self._rib = rib
@@ -48,6 +59,8 @@ class Hops:
         self._treatments: dict[Treatment, _Installed] = {}
         self._group_numbers = Pool(1, 1 << 21)
         self._groups: dict[tuple[Nhlfe, ...], _Installed] = {}
+        self._pair_numbers = Pool(1, 2 * MOST_PAIRS + 1)
+        self.pairs: dict[Numbering | Selection, Pair] = {}
         self._queue_users: Counter[int] = Counter()
         self.framings: dict[int, Framing] = {}
         """By interface."""
@@ -61,19 +74,17 @@ class Hops:
             if qid := nhlfe.egress.qid or 0:
                 self._queue_users[qid] += 1
             treatment = self._hold_treatment(nhlfe.treatment)
-        if fallback := nhlfe.fallback:
-            if fallback not in self._switches:
-                number = _take(self._switch_numbers, "fallback switches")
-                self._switches[fallback] = _Switch(number, fallback.detour)
-                if fallback.detour:
-                    self.hold_hop(fallback.detour)
-                self.fallback_changed(fallback)
-            self._switches[fallback].users += 1
-            switch = self._switches[fallback].number
-        if not nhlfe.others:
-            return Action(nhlfe.labels, adjacency, switch, qid, treatment)
-        group = self._hold_group(nhlfe.others)
-        return Action(nhlfe.labels, adjacency, switch, qid, treatment, group, len(nhlfe.paths))
+        if nhlfe.fallback:
+            switch = self._hold_switch(nhlfe.fallback)
+        action = Action(nhlfe.labels, adjacency, switch, qid, treatment)
+        if nhlfe.others:
+            action = action._replace(group=self._hold_group(nhlfe.others), paths=len(nhlfe.paths))
+        if (protection := nhlfe.protection) is None:
+            return action
+        if isinstance(protection, Repair):
+            group = self._hold_group((protection.nhlfe,))
+            return action._replace(group=group, repair=self._hold_switch(protection.switch))
+        return action._replace(pair=self._hold_pair(protection))
 
     def release(self, nhlfe: Nhlfe) -> None:
         if nhlfe.others:
@@ -84,13 +95,19 @@ class Hops:
                 self._release_queue(qid)
             self._release_treatment(nhlfe.treatment)
         if nhlfe.fallback:
-            switch = self._switches[nhlfe.fallback]
-            switch.users -= 1
-            if not switch.users:
-                del self._switches[nhlfe.fallback]
-                self._switch_numbers.free(switch.number)
-                if switch.detour:
-                    self.release_hop(switch.detour)
+            self._release_switch(nhlfe.fallback)
+        if isinstance(protection := nhlfe.protection, Repair):
+            self._release_group((protection.nhlfe,))
+            self._release_switch(protection.switch)
+        elif protection:
+            self.pairs[protection].users -= 1
+            if not self.pairs[protection].users:
+                self._pair_numbers.free(self.pairs.pop(protection).number)
+
+    def set_framings(self, framings: dict[int, Framing]) -> None:
+        old, self.framings = Framing.UDP in self.framings.values(), framings
+        for role in self.pairs if old != (Framing.UDP in framings.values()) else ():
+            self._install_pair(role)
 
     def hold_hop(self, hop: NextHop) -> Adjacency:
         if hop not in self.adjacencies:
@@ -129,6 +146,38 @@ class Hops:
         if framing is Framing.UDP and hop.gateway and (source := self._rib.address_toward(hop)):
             adjacency.ends = source, hop.gateway
         self._accelerator.set_adjacency(adjacency)
+
+    def _hold_switch(self, fallback: Fallback) -> int:
+        if fallback not in self._switches:
+            number = _take(self._switch_numbers, "fallback switches")
+            self._switches[fallback] = _Switch(number, fallback.detour)
+            if fallback.detour:
+                self.hold_hop(fallback.detour)
+            self.fallback_changed(fallback)
+        self._switches[fallback].users += 1
+        return self._switches[fallback].number
+
+    def _release_switch(self, fallback: Fallback) -> None:
+        switch = self._switches[fallback]
+        switch.users -= 1
+        if not switch.users:
+            del self._switches[fallback]
+            self._switch_numbers.free(switch.number)
+            if switch.detour:
+                self.release_hop(switch.detour)
+
+    def _hold_pair(self, role: Numbering | Selection) -> int:
+        if role not in self.pairs:
+            selector = selector_for(role) if isinstance(role, Selection) else None
+            self.pairs[role] = Pair(_take(self._pair_numbers, "1+1 tunnels"), selector, 1 << 31)
+            self._install_pair(role)
+        self.pairs[role].users += 1
+        return self.pairs[role].number
+
+    def _install_pair(self, role: Numbering | Selection) -> None:
+        """Python has whatever travels in UDP, and one of us must see both copies."""
+        in_python = Framing.UDP in self.framings.values()
+        self._accelerator.set_pair(self.pairs[role].number, role, in_python)
 
     def _hold_group(self, others: tuple[Nhlfe, ...]) -> int:
         if others not in self._groups:

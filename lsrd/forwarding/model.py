@@ -7,7 +7,7 @@ from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Selector
+from lsrd.mpls.fib import Numbering, Selection, Selector
 from lsrd.wire.address import Address, Prefix
 
 LabelKey = int | tuple[int, bytes, int]
@@ -32,12 +32,21 @@ class Outcome(StrEnum):
     NO_LABEL = "no_label"
     UNRESOLVED = "unresolved"
     SEND_FAILED = "send_failed"
+    DUPLICATE = "duplicate"
     TTL_EXPIRED = "ttl_expired"
     TOO_BIG = "too_big"
     MALFORMED = "malformed"
+    ECHO = "echo"
 
 
-FORWARDED = (Outcome.PUSH, Outcome.SWAP, Outcome.POP, Outcome.FALLBACK, Outcome.UNLABELLED)
+FORWARDED = (
+    Outcome.PUSH,
+    Outcome.SWAP,
+    Outcome.POP,
+    Outcome.FALLBACK,
+    Outcome.UNLABELLED,
+    Outcome.ECHO,
+)
 
 
 @dataclass(slots=True)
@@ -96,6 +105,9 @@ class Action(NamedTuple):
     group: int = 0
     """Has the actions of its other equal-cost paths."""
     paths: int = 0
+    repair: int = 0
+    """The switch that sends its packets by the first of its group instead."""
+    pair: int = 0
 
 
 TO_KERNEL = Action((), 0, 0, 0, 0)
@@ -116,6 +128,7 @@ class Accelerator:
     def set_adjacency(self, adjacency: Adjacency) -> None: ...
     def set_fallback(self, number: int, active: bool, detour: int) -> None: ...
     def set_treatment(self, number: int, treatment: Treatment) -> None: ...
+    def set_pair(self, number: int, role: Numbering | Selection, in_python: bool) -> None: ...
     def remove_queue(self, qid: int) -> None: ...
 
     def count_label(self, key: LabelKey) -> Count:

@@ -1,14 +1,14 @@
 """The packet sockets of the Python switch."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Adjacency
 from lsrd.linux.sockets import Reader, attach_filter, enlarge_receive_buffer, enlarge_send_buffer
 from lsrd.wire import ip, udp
 from lsrd.wire.address import Address, unpack_address
-from lsrd.wire.mpls import ETHERTYPE_MPLS, QID_PRIORITY, QID_SOURCE
+from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, QID_PRIORITY, QID_SOURCE
 
 Handler = Callable[[bytes], None]
 
@@ -25,9 +25,27 @@ class Ports:
 
     def listen(self, interface: int, ethertype: int, packet_type: int, handle: Handler) -> None:
         """Hear the frames of one type, such as those addressed to this host."""
+        only = ((0x20, 0, 0, _PACKET_TYPE), (0x15, 0, 1, packet_type))  # ld, jeq
+        self._listen(interface, ethertype, only, handle)
+
+    def listen_for_echoes(self, interface: int, handle: Handler) -> None:
+        """Hear IPv4 for this host's link address and for 127.0.0.0/8."""
+        ours = ((0x20, 0, 0, _PACKET_TYPE), (0x15, 0, 3, socket.PACKET_HOST))
+        self._listen(
+            interface, ETHERTYPE_IPV4, (*ours, (0x30, 0, 0, 30), (0x15, 0, 1, 127)), handle
+        )
+
+    def _listen(
+        self,
+        interface: int,
+        ethertype: int,
+        only: Sequence[tuple[int, int, int, int]],
+        handle: Handler,
+    ) -> None:
+        """`only` ends by going on to accept a frame, or by skipping one step to refuse it."""
+        self.stop_listening(interface, ethertype)
         sock = _open()
         try:
-            only = ((0x20, 0, 0, _PACKET_TYPE), (0x15, 0, 1, packet_type))  # ld, jeq
             attach_filter(sock, (*only, (0x06, 0, 0, _LONGEST_FRAME), (0x06, 0, 0, 0)))
             enlarge_receive_buffer(sock, 1 << 20)
             sock.bind((socket.if_indextoname(interface), ethertype))

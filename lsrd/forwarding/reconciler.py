@@ -97,7 +97,7 @@ class Reconciler(Watcher):
         changed = {n for n in old.keys() | new.keys() if _traits(old.get(n)) != _traits(new.get(n))}
         hops = self._tables.hops
         changed |= {index for index, _ in framings.items() ^ hops.framings.items()}
-        hops.framings = framings
+        hops.set_framings(framings)
         for hop in hops.adjacencies if changed else ():
             if hop.interface in changed:
                 hops.refresh(hop)

@@ -26,19 +26,27 @@ struct __sk_buff {
 	u32 unused[23], gso_size;
 };
 
-enum { TC_CONTINUE = -1, TC_OK = 0, TC_DROP = 2 };
+struct bpf_spin_lock {
+	u32 val;
+};
+
+enum { TC_CONTINUE = -1, TC_OK = 0, TC_DROP = 2, TC_STOLEN = 4 };
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LPM_TRIE = 11 };
 enum { PACKET_HOST = 0, NO_PREALLOC = 1, IF_ABSENT = 1, AS_INGRESS = 1, AFTER_MAC = 1 };
 
 static void *(*const lookup)(void *map, const void *key) = (void *)1;
 static long (*const update)(void *map, const void *key, const void *value, u64 how) = (void *)2;
+static u64 (*const ktime_get_ns)(void) = (void *)5;
 static long (*const l4_csum_replace)(struct __sk_buff *, u32 at, u64, u64, u64 size) = (void *)11;
+static long (*const clone_redirect)(struct __sk_buff *, u32 interface, u64 flags) = (void *)13;
 static long (*const vlan_push)(struct __sk_buff *, u16 protocol, u16 tag) = (void *)18;
 static long (*const vlan_pop)(struct __sk_buff *) = (void *)19;
 static long (*const redirect)(u32 interface, u64 flags) = (void *)23;
 static long (*const load_bytes)(struct __sk_buff *, u32 at, void *to, u32 length) = (void *)26;
 static long (*const pull_data)(struct __sk_buff *, u32 length) = (void *)39;
 static long (*const adjust_room)(struct __sk_buff *, int change, u32 where, u64 flags) = (void *)50;
+static long (*const spin_lock)(struct bpf_spin_lock *) = (void *)93;
+static long (*const spin_unlock)(struct bpf_spin_lock *) = (void *)94;
 
 #define MAP(name, kind, key_type, value_type, size, flags) \
 	struct { \
@@ -78,7 +86,7 @@ struct ipv6 {
 enum outcome {
 	PUSH, SWAP, POP, FALLBACK, UNLABELLED,
 	UNKNOWN_LABEL, UNKNOWN_SOURCE, STACKED_FALLBACK, NO_LABEL, UNRESOLVED, SEND_FAILED,
-	OUTCOMES
+	DUPLICATE, OUTCOMES
 };
 
 struct count {
@@ -95,8 +103,10 @@ struct entry {
 	u8 length;     /* of the prefix */
 	u8 has_action; /* else only its rules count, and then shorter prefixes */
 	u8 has_rules;
-	u32 group;     /* of its other equal-cost paths */
+	u32 group;     /* of its other paths */
 	u32 paths;
+	u16 repair;    /* the switch that sends packets by the first of the group instead */
+	u16 pair;
 };
 
 struct path_key {
@@ -141,6 +151,21 @@ struct fallback {
 	u16 active, detour;
 };
 
+enum { IN_PYTHON, NUMBERING, IN_ORDER, LOSSLESS };
+enum { BLOCK = 32, BLOCKS = 2048, LOSSLESS_WINDOW = (BLOCKS - 1) * BLOCK };
+
+/* One end of packet 1+1, as in pairs.py. */
+struct pair {
+	struct bpf_spin_lock lock;
+	u32 kind, window;
+	u32 number; /* the next to give, the one expected, or the highest seen */
+	u64 timeout, kept_at;
+	u32 shift, unused;
+	struct {
+		u32 block, seen;
+	} slots[BLOCKS];
+};
+
 struct plumbing {
 	u32 near, far;
 	u16 near_address[4];
@@ -157,6 +182,7 @@ MAP(queues, HASH, u32, struct count, 1 << 16, NO_PREALLOC);
 MAP(adjacencies, ARRAY, u32, struct adjacency, 1 << 16, 0);
 MAP(fallbacks, ARRAY, u32, struct fallback, 1 << 16, 0);
 MAP(treatments, ARRAY, u32, struct treatment, 1 << 12, 0);
+MAP(pairs, ARRAY, u32, struct pair, 256, 0);
 MAP(plumbing, ARRAY, u32, struct plumbing, 1, 0);
 MAP(outcomes, PERCPU_ARRAY, u32, u64, OUTCOMES, 0);
 
@@ -254,13 +280,17 @@ INLINE u32 flow_hash(struct __sk_buff *skb, u32 at)
 	return protocol == 6 || protocol == 17 ? mix(hash, words[10]) : hash;
 }
 
-/* Which of an entry's paths the IP packet at this offset takes. */
+/* Which of an entry's paths a packet takes. It has IP at this offset, unless that is 0. */
 INLINE struct entry *path_of(struct entry *entry, struct __sk_buff *skb, u32 at)
 {
 	u32 count = entry->paths;
-	if (count < 2)
-		return entry;
-	struct path_key key = {entry->group, flow_hash(skb, at) % count};
+	struct path_key key = {entry->group, 0};
+	if (entry->repair) {
+		struct fallback *repair = item(&fallbacks, entry->repair);
+		key.number = repair ? repair->active : 0;
+	} else if (count > 1 && at) {
+		key.number = flow_hash(skb, at) % count;
+	}
 	struct entry *other = key.number ? lookup(&paths, &key) : 0;
 	return other ? other : entry;
 }
@@ -289,12 +319,12 @@ INLINE u32 queue_of(struct entry *entry, u32 tc)
 	return qid ? qid : entry->qid;
 }
 
-INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qid,
-		    enum outcome outcome)
+INLINE int address(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qid,
+		   enum outcome outcome)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
-		return finish(SEND_FAILED, TC_DROP);
+		return -1;
 	__builtin_memcpy(ethernet, to->addresses, sizeof to->addresses);
 	ethernet->type = be16(type);
 	if (qid && outcome != FALLBACK) {
@@ -313,6 +343,14 @@ INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 q
 		if (count)
 			add(count, skb->len - sizeof *ethernet, outcome);
 	}
+	return 0;
+}
+
+INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qid,
+		    enum outcome outcome)
+{
+	if (address(skb, to, type, qid, outcome))
+		return finish(SEND_FAILED, TC_DROP);
 	return finish(outcome, redirect(to->interface, 0));
 }
 
@@ -348,16 +386,16 @@ INLINE int is_incomplete(void)
 
 /* The kernel resizes IP packets only, and has no helper to set a packet's protocol. But popping a
  * VLAN tag sets it from the frame. The first tag pushed is kept out of the frame, so it takes two.
- * This is a side effect, which ebpf.py tries out before it relies on it.
+ * This is a side effect, which ebpf.py tries out before it relies on it. A count of -1 makes room.
  */
-INLINE int remove_labels(struct __sk_buff *skb, u32 count, u16 type)
+INLINE int remove_labels(struct __sk_buff *skb, int count, u16 type)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
 		return -1;
 	ethernet->type = be16(type);
 	return vlan_push(skb, be16(ETH_VLAN), 0) || vlan_push(skb, be16(ETH_VLAN), 0) ||
-	       vlan_pop(skb) || vlan_pop(skb) || adjust_room(skb, -4 * (int)count, AFTER_MAC, 0);
+	       vlan_pop(skb) || vlan_pop(skb) || adjust_room(skb, -4 * count, AFTER_MAC, 0);
 }
 
 INLINE int is_ip(struct ipv4 *ip, u32 octets)
@@ -374,11 +412,71 @@ INLINE int is_null(u32 label)
 	return label == IPV4_NULL || label == IPV6_NULL;
 }
 
+/* An MPLS echo request, or else something that the kernel would not route. */
+INLINE int is_for_loopback(struct ipv4 *ip)
+{
+	return !is_ipv6(ip) && *(u8 *)&ip->destination == 127;
+}
+
+INLINE int keeps(struct pair *pair, u32 number)
+{
+	u64 now = ktime_get_ns();
+	spin_lock(&pair->lock);
+	int kept, stalled = !pair->kept_at || now > pair->kept_at + pair->timeout;
+	if (pair->kind == IN_ORDER) {
+		if ((kept = number - pair->number < pair->window || stalled))
+			pair->number = number + 1;
+	} else {
+		u32 own = number + pair->shift;
+		kept = own - pair->number + LOSSLESS_WINDOW < 2 * LOSSLESS_WINDOW && pair->kept_at;
+		if (!kept && (kept = stalled)) {
+			own = pair->number += 2 * BLOCKS * BLOCK;
+			pair->shift = own - number;
+		}
+		u32 block = own / BLOCK, bit = 1u << own % BLOCK, slot = block % BLOCKS;
+		u32 seen = pair->slots[slot].block == block ? pair->slots[slot].seen : 0;
+		if ((kept = kept && !(seen & bit))) {
+			pair->slots[slot].block = block;
+			pair->slots[slot].seen = seen | bit;
+			if (own - pair->number < LOSSLESS_WINDOW)
+				pair->number = own;
+		}
+	}
+	if (kept)
+		pair->kept_at = now;
+	spin_unlock(&pair->lock);
+	return kept;
+}
+
+/* The tail of packet 1+1: a label, a number, and IP. */
+INLINE int select_copy(struct __sk_buff *skb, struct entry *entry, u32 interface)
+{
+	u32 octets = skb->len - sizeof(struct ethernet);
+	struct pair *pair = item(&pairs, entry->pair);
+	struct ethernet *ethernet = frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
+	if (!ethernet || !pair || pair->kind == IN_PYTHON)
+		return pass_up(skb, interface);
+	u32 *stack = (u32 *)(ethernet + 1), top = be32(stack[0]);
+	if (!(top & BOTTOM) || !is_ip((struct ipv4 *)(stack + 2), octets - 8))
+		return pass_up(skb, interface);
+	u16 type = is_ipv6(stack + 2) ? ETH_IPV6 : ETH_IPV4;
+	if (!keeps(pair, be32(stack[1])))
+		return finish(DUPLICATE, TC_DROP);
+	if (remove_labels(skb, 2, type))
+		return finish(SEND_FAILED, TC_DROP);
+	if (!(ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4))))
+		return finish(SEND_FAILED, TC_DROP);
+	set_ttl((struct ipv4 *)(ethernet + 1), top & TTL_MASK);
+	add(&entry->count, octets, POP);
+	return finish(POP, TC_OK);
+}
+
 INLINE int labelled(struct __sk_buff *skb, int satellite)
 {
 	if (skb->pkt_type != PACKET_HOST || skb->vlan_present)
 		return TC_CONTINUE;
-	u32 octets = skb->len - sizeof(struct ethernet), removed = 1, interface = skb->ifindex;
+	u32 octets = skb->len - sizeof(struct ethernet), interface = skb->ifindex;
+	int removed = 1;
 	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
 	if (!ethernet)
 		return pass_up(skb, interface);
@@ -389,6 +487,7 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	}
 	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM;
 	int carries_ip = bottom && is_ip((struct ipv4 *)(stack + 1), octets - 4 * removed);
+	int is_echo = carries_ip && is_for_loopback((struct ipv4 *)(stack + 1));
 	u16 type = carries_ip && is_ipv6(stack + 1) ? ETH_IPV6 : ETH_IPV4;
 
 	struct entry *entry = 0, *path = 0;
@@ -407,11 +506,15 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	struct way way = {};
 	if (!is_null(label)) {
 		entry = entry ? entry : lookup(&labels, &platform);
+		if (is_echo && ttl <= 1)
+			return pass_up(skb, interface);
 		if (!entry)
 			return is_incomplete() ? pass_up(skb, interface) : finish(UNKNOWN_LABEL, TC_DROP);
-		if (entry->paths && is_incomplete())
+		if ((entry->group || entry->pair) && is_incomplete())
 			return pass_up(skb, interface);
-		path = bottom ? path_of(entry, skb, sizeof *ethernet + 4 * removed) : entry;
+		if (entry->pair)
+			return select_copy(skb, entry, interface);
+		path = path_of(entry, skb, bottom ? sizeof *ethernet + 4 * removed : 0);
 		way = way_of(path);
 	}
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? SWAP : POP;
@@ -421,7 +524,7 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 		return finish(UNRESOLVED, TC_DROP);
 	int to_ip = bottom && !way.depth;
 	removed -= way.depth;
-	if (way.depth > 1 || (to_ip && !carries_ip))
+	if (way.depth > 2 || (to_ip && !carries_ip) || (is_echo && (!way.adjacency || way.falls_back)))
 		return pass_up(skb, interface);
 	if (way.adjacency && (ttl-- <= 1 || octets - 4 * removed > way.adjacency->mtu))
 		return pass_up(skb, interface);
@@ -433,7 +536,10 @@ INLINE int labelled(struct __sk_buff *skb, int satellite)
 	stack = (u32 *)(ethernet + 1);
 	if (to_ip)
 		set_ttl((struct ipv4 *)stack, ttl);
-	else if (path && way.depth)
+	else if (path && way.depth == 2) {
+		stack[0] = be32(path->labels[0] << LABEL_SHIFT | (top & TC_MASK) | ttl);
+		stack[1] = be32(path->labels[1] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
+	} else if (path && way.depth)
 		*stack = be32(path->labels[0] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
 	else
 		((u8 *)stack)[3] = ttl;
@@ -505,6 +611,54 @@ INLINE struct ethernet *steered_frame(struct __sk_buff *skb)
 	return ethernet->destination[2] == hairpin->near_address[2] ? ethernet : 0;
 }
 
+INLINE int send_copy(struct __sk_buff *skb, struct entry *path, u32 dscp, u32 ttl, u32 number)
+{
+	struct adjacency *to = item(&adjacencies, path->adjacency);
+	struct treatment *treatment = item(&treatments, path->treatment);
+	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8);
+	if (!to || !to->interface || !treatment || !ethernet)
+		return 0;
+	u32 *stack = (u32 *)(ethernet + 1), tc = treatment->tcs[dscp & 63];
+	stack[0] = be32(path->labels[0] << LABEL_SHIFT | tc << TC_SHIFT | BOTTOM | ttl);
+	stack[1] = be32(number);
+	skb->priority = 0;
+	if (address(skb, to, ETH_MPLS, queue_of(path, tc), PUSH))
+		return 0;
+	clone_redirect(skb, to->interface, 0);
+	return 1;
+}
+
+INLINE int fits(struct entry *path, u32 octets)
+{
+	struct adjacency *to = item(&adjacencies, path->adjacency);
+	return !to || !to->interface || octets <= to->mtu;
+}
+
+/* The head of packet 1+1. */
+INLINE int duplicate(struct __sk_buff *skb, struct entry *entry, u32 dscp, u32 ttl)
+{
+	u32 octets = skb->len - sizeof(struct ethernet);
+	struct pair *pair = item(&pairs, entry->pair);
+	struct path_key key = {entry->group, 1};
+	struct entry *other = lookup(&paths, &key);
+	if (!pair || pair->kind == IN_PYTHON)
+		return TC_OK;
+	/* A number from Python would mean nothing beside ours. The route's MTU keeps this rare. */
+	if (!fits(entry, octets + 8) || (other && !fits(other, octets + 8)) ||
+	    adjust_room(skb, 8, AFTER_MAC, 0))
+		return finish(SEND_FAILED, TC_DROP);
+	spin_lock(&pair->lock);
+	u32 number = pair->number++;
+	spin_unlock(&pair->lock);
+	int sent = send_copy(skb, entry, dscp, ttl, number);
+	if (other)
+		sent |= send_copy(skb, other, dscp, ttl, number);
+	if (!sent)
+		return finish(UNRESOLVED, TC_DROP);
+	add(&entry->count, octets, PUSH);
+	return finish(PUSH, TC_STOLEN);
+}
+
 /* With TC_OK the packet goes on: across the hairpin, and from there to switch.py's socket. */
 INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 {
@@ -513,6 +667,8 @@ INLINE int push(struct __sk_buff *skb, struct ethernet *ethernet)
 	u16 type = is_ipv6(ip) ? ETH_IPV6 : ETH_IPV4;
 	u8 ttl = ttl_of(ip);
 	struct entry *entry = type == ETH_IPV6 ? classify_ipv6(skb) : classify(ip);
+	if (entry && entry->pair)
+		return duplicate(skb, entry, dscp_of(ip), ttl);
 	struct entry *path = entry ? path_of(entry, skb, sizeof *ethernet) : 0;
 	struct way way = path ? way_of(path) : (struct way){};
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? PUSH : UNLABELLED;

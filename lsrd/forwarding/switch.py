@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
+from lsrd.forwarding.pairs import NUMBER_SIZE
 from lsrd.forwarding.tables import Tables
-from lsrd.mpls.fib import Nhlfe, Selector
+from lsrd.mpls.fib import Nhlfe, Numbering, Selection, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT
-from lsrd.wire import icmp, ip, ipv4, udp
+from lsrd.wire import echo, icmp, ip, ipv4, udp
 from lsrd.wire.address import Address, Prefix, covers, family, make_prefix, width
 from lsrd.wire.mpls import (
     BOTTOM,
@@ -56,6 +57,17 @@ class Switch:
         self._clock = clock
         self._errors_paid_until = 0.0
         self.satellites: frozenset[int] = frozenset()
+        self.on_echo: Callable[[int, int | None, Nhlfe | None, bytes], None] = lambda *_: None
+        """Hears of an echo request that ends here: its interface, label, entry and IP packet."""
+
+    def inject(self, nhlfe: Nhlfe, packet: bytes, ttl: int) -> bool:
+        """Send a packet of our own down an LSP. False until its next hop is resolved."""
+        adjacency = self._tables.hops.adjacencies[nhlfe.egress.hop]
+        if adjacency.header:
+            tc = nhlfe.treatment.tcs[ip.dscp(packet)]
+            stack = encode_stack(nhlfe.labels, tc << TC_SHIFT, ttl)
+            self._transmit(_exit(nhlfe, adjacency, tc, Outcome.PUSH), stack, packet)
+        return bool(adjacency.header)
 
     def labelled(self, interface: int, source: bytes, packet: bytes) -> None:
         self._tables.outcomes[self._switch(interface, source, packet)] += 1
@@ -78,13 +90,26 @@ class Switch:
         else:
             return Outcome.MALFORMED
         ttl, bottom, rest = packet[3], top & BOTTOM, packet[end:]
+        is_echo = bool(bottom) and echo.is_request(rest)
         if label in (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL):
+            if is_echo:
+                self.on_echo(interface, None, None, rest)
+                return Outcome.ECHO
             return self._pop_to_kernel(rest, ttl, Outcome.POP)
         key: LabelKey = (interface, source, label)
         if not (satellite and tables.ilm.get(key)):
             key = label
-        if (nhlfe := tables.ilm.get(key)) is None:
+        nhlfe = tables.ilm.get(key)
+        if is_echo and (ttl <= 1 or (nhlfe and (nhlfe.out_label is None or nhlfe.falls_back))):
+            self.on_echo(interface, label, nhlfe, rest)
+            return Outcome.ECHO
+        if nhlfe is None:
             return Outcome.UNKNOWN_LABEL
+        if isinstance(nhlfe.protection, Selection):
+            outcome = self._select(nhlfe.protection, rest if bottom else b"", ttl)
+            if outcome is Outcome.POP:
+                self._count(tables.label_counts, key, len(packet), outcome)
+            return outcome
         nhlfe = self._path(nhlfe, rest if bottom else b"")
         adjacency, labels, outcome = self._way(nhlfe, Outcome.SWAP, Outcome.POP)
         if not bottom and (outcome is Outcome.FALLBACK or nhlfe.out_label is None):
@@ -122,6 +147,10 @@ class Switch:
             return Outcome.MALFORMED
         found = self._classify(packet)
         adjacency, outcome = None, Outcome.UNLABELLED
+        if found and isinstance(found[2].protection, Numbering):
+            if (outcome := self._duplicate(found[2], found[2].protection, packet)) is Outcome.PUSH:
+                self._count(self._tables.fec_counts, found[:2], len(packet), outcome)
+            return outcome
         if found:
             nhlfe = self._path(found[2], packet)
             adjacency, labels, outcome = self._way(nhlfe, Outcome.PUSH, Outcome.UNLABELLED)
@@ -140,6 +169,31 @@ class Switch:
         if found:
             self._count(self._tables.fec_counts, found[:2], len(packet), outcome)
         return outcome
+
+    def _duplicate(self, nhlfe: Nhlfe, numbering: Numbering, packet: bytes) -> Outcome:
+        hops, outcome = self._tables.hops, Outcome.UNRESOLVED
+        ways = [(path, hops.adjacencies[path.egress.hop]) for path in nhlfe.paths]
+        ways = [(path, adjacency) for path, adjacency in ways if adjacency.header]
+        size = ENTRY_SIZE + NUMBER_SIZE + len(packet)
+        if any(size + udp.OVERHEAD * bool(way.ends) > way.mtu for _, way in ways):
+            return Outcome.SEND_FAILED  # The route's MTU keeps this rare.
+        pair = hops.pairs[numbering]
+        number, pair.sequence = pair.sequence.to_bytes(NUMBER_SIZE), (pair.sequence + 1) % 2**32
+        for path, adjacency in ways:
+            tc = path.treatment.tcs[ip.dscp(packet)]
+            stack = encode_stack(path.labels, tc << TC_SHIFT, ip.ttl(packet))
+            exit_ = _exit(path, adjacency, tc, Outcome.PUSH)
+            if not self._send(exit_, stack, number + packet, adjacency.interface, b""):
+                outcome = Outcome.PUSH
+        return outcome
+
+    def _select(self, selection: Selection, numbered: bytes, ttl: int) -> Outcome:
+        selector = self._tables.hops.pairs[selection].selector
+        if selector is None or ip.trimmed(numbered[NUMBER_SIZE:]) is None:
+            return Outcome.MALFORMED
+        if not selector.keeps(int.from_bytes(numbered[:NUMBER_SIZE]), self._clock()):
+            return Outcome.DUPLICATE
+        return self._pop_to_kernel(numbered[NUMBER_SIZE:], ttl, Outcome.POP)
 
     def _classify(self, packet: bytes) -> tuple[Prefix, Selector, Nhlfe] | None:
         destination, ftn = ip.destination(packet), self._tables.ftn
@@ -163,7 +217,7 @@ class Switch:
 
     def _path(self, nhlfe: Nhlfe, packet: bytes) -> Nhlfe:
         if not nhlfe.others:
-            return nhlfe
+            return nhlfe.current if nhlfe.protection else nhlfe
         return nhlfe.paths[ip.flow_hash(packet, self._tables.seed) % len(nhlfe.paths)]
 
     def _way(

@@ -17,7 +17,8 @@ from lsrd.forwarding.model import (
     LabelKey,
     Outcome,
 )
-from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Selector
+from lsrd.forwarding.pairs import NUMBER_SIZE
+from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Numbering, Selector
 from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire import udp
 from lsrd.wire.address import Address, Prefix, prefix_family, prefix_length
@@ -218,7 +219,7 @@ class Tables:
     def diversion(self, prefix: Prefix) -> Diversion | None:
         """Packets keep the source address and the tuning that the main table would give them."""
         entry = self.ftn.get(prefix)
-        if not isinstance(entry, Nhlfe) or entry.fallback or entry.others:
+        if not isinstance(entry, Nhlfe) or entry.fallback or entry.others or entry.protection:
             return self._divert(prefix, as_choice(entry).nhlfes)
         if not (routes := self.rib.routes.get(prefix)) or prefix in self.rib.attached:
             return self._divert(prefix, [entry])
@@ -234,7 +235,12 @@ class Tables:
     def _divert(self, prefix: Prefix, nhlfes: list[Nhlfe]) -> Diversion | None:
         if not nhlfes:
             return None
-        rooms = [self._room(path) for nhlfe in nhlfes for path in nhlfe.paths]
+        rooms = [
+            self._room(path) - NUMBER_SIZE * isinstance(nhlfe.protection, Numbering)
+            for nhlfe in nhlfes
+            for path in nhlfe.paths
+        ]
+        rooms += [self._room(nhlfe.repair.nhlfe) for nhlfe in nhlfes if nhlfe.repair]
         rib, mtu = self.rib, max(min(rooms), _SMALLEST_MTU)
         cover, hops = prefix, rib.next_hops(prefix)
         if not hops:

@@ -1,13 +1,13 @@
-"""FRRouting's zebra and ldpd on a lab's node."""
+"""FRRouting's zebra, with ldpd or ospfd, on a lab's node."""
 
 import json
 import os
 import pwd
 import shutil
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lsrd.lab.lab import LabError, Node, find_tool, in_user_namespace, wait_for
 
@@ -17,14 +17,15 @@ _PROGRAMS = Path("/usr/lib/frr")
 # process of a PID namespace: when that ends, the kernel ends the rest. A line on standard input
 # stops FRR in good order. The private /var/tmp takes FRR's crash logs.
 _SUPERVISOR = """
-programs=$1
-cd "$2" || exit
+programs=$1 folder=$2 daemon=$3
+shift 3
+cd "$folder" || exit
 mkdir -p /var/tmp/frr && mount -t tmpfs -o mode=1777 tmpfs /var/tmp/frr
-common="-P 0 -z $2/zserv --vty_socket $2 --log stdout"
-"$programs/zebra" $common -f "$2/zebra.conf" -i "$2/zebra.pid" -s 90000000 & zebra=$!
+common="-P 0 -z $folder/zserv --vty_socket $folder --log stdout"
+"$programs/zebra" $common -f "$folder/zebra.conf" -i "$folder/zebra.pid" -s 90000000 & zebra=$!
 until [ -S zserv ]; do kill -0 $zebra || exit; sleep 0.02; done
-"$programs/ldpd" $common -f "$2/ldpd.conf" -i "$2/ldpd.pid" --ctl_socket "$2" & ldpd=$!
-read _ && kill $ldpd && wait $ldpd
+"$programs/$daemon" $common -f "$folder/$daemon.conf" -i "$folder/$daemon.pid" "$@" & own=$!
+read _ && kill $own && wait $own
 """
 
 
@@ -41,59 +42,57 @@ def why_no_frr() -> str | None:
     return None
 
 
-class Frr:
+class _Instance:
     def __init__(
-        self, node: Node, interfaces: Sequence[str], extra: str = "", top: str = "", after: str = ""
+        self, node: Node, daemon: str, lines: Sequence[str], zebra: Sequence[str] = ()
     ) -> None:
-        """More configuration goes in LDP's IPv4 address family, at its top level, or after it."""
         self.node = node
         self.folder = node.folder / "frr"
         self.log = node.folder / "frr.log"
+        self._daemon = daemon
+        self._options = ("--ctl_socket", self.folder) if daemon == "ldpd" else ()
         self.folder.mkdir()
         shutil.chown(self.folder, "frr", "frr")
         node.folder.chmod(0o711)
-        lines = [
-            "mpls ldp",
-            f" router-id {node.router_id}",
-            f" {top}",
-            " address-family ipv4",
-            f"  discovery transport-address {node.router_id}",
-            extra,
-            *(f"  interface {name}" for name in interfaces),
-            " exit-address-family",
-            after,
-        ]
-        for name, text in (("zebra.conf", ""), ("ldpd.conf", "\n".join(lines) + "\n")):
-            (self.folder / name).write_text(text)
+        for name, text in (("zebra.conf", zebra), (f"{daemon}.conf", lines)):
+            (self.folder / name).write_text("\n".join(text) + "\n")
             (self.folder / name).chmod(0o644)
 
     def launch(self) -> None:
         (self.folder / "zserv").unlink(missing_ok=True)
         contain = (find_tool("unshare"), "--mount", "--pid", "--fork", "--kill-child")
-        script = ("sh", "-c", _SUPERVISOR, "frr", _PROGRAMS, self.folder)
+        script = (
+            "sh",
+            "-c",
+            _SUPERVISOR,
+            "frr",
+            _PROGRAMS,
+            self.folder,
+            self._daemon,
+            *self._options,
+        )
         self.process: subprocess.Popen[bytes] = self.node.spawn(*contain, *script, log=self.log)
         self.node.lab.cleanup.callback(self.kill)
 
-    def start(self) -> "Frr":
+    def start(self) -> Self:
         self.launch()
         wait_for(self._answers, f"FRR to start on {self.node.name}")
         return self
 
     def stop(self) -> None:
-        """Let ldpd say goodbye to its neighbours."""
+        """Let it say goodbye to its neighbours."""
         self._end(b"\n")
 
     def kill(self) -> None:
         self._end(b"")
 
     def vtysh(self, command: str) -> str:
-        return self.node.run("vtysh", "--vty_socket", self.folder, "-d", "ldpd", "-c", command)
+        return self.node.run(
+            "vtysh", "--vty_socket", self.folder, "-d", self._daemon, "-c", command
+        )
 
     def configure(self, *commands: str) -> None:
         self.vtysh("\n".join(["configure terminal", *commands]))
-
-    def show(self, what: str) -> Any:
-        return json.loads(self.vtysh(f"show mpls ldp {what} json"))
 
     def _end(self, last_words: bytes) -> None:
         if self.process.poll() is None:
@@ -106,3 +105,48 @@ class Frr:
             return "router-id" in self.vtysh("show running-config")
         except (LabError, ValueError):
             return False
+
+
+class Frr(_Instance):
+    def __init__(
+        self, node: Node, interfaces: Sequence[str], extra: str = "", top: str = "", after: str = ""
+    ) -> None:
+        """More configuration goes in LDP's IPv4 address family, at its top level, or after it."""
+        lines = [
+            "mpls ldp",
+            f" router-id {node.router_id}",
+            f" {top}",
+            " address-family ipv4",
+            f"  discovery transport-address {node.router_id}",
+            extra,
+            *(f"  interface {name}" for name in interfaces),
+            " exit-address-family",
+            after,
+        ]
+        super().__init__(node, "ldpd", lines)
+
+    def show(self, what: str) -> Any:
+        return json.loads(self.vtysh(f"show mpls ldp {what} json"))
+
+
+class Ospf(_Instance):
+    def __init__(self, node: Node, rates_bps: Mapping[str, int]) -> None:
+        """With OSPF-TE on these interfaces, each of which has so much to reserve."""
+        zebra, lines = [], []
+        for name, rate in rates_bps.items():
+            zebra += [f"interface {name}", " link-params", "  enable", f"  max-rsv-bw {rate // 8}"]
+            zebra += [" exit-link-params"]
+            lines += [f"interface {name}", " ip ospf network point-to-point"]
+            lines += [" ip ospf hello-interval 1", " ip ospf dead-interval 4"]
+        lines += [
+            "router ospf",
+            f" ospf router-id {node.router_id}",
+            " network 198.18.0.0/15 area 0",
+        ]
+        lines += [
+            " timers throttle lsa all 100",
+            " timers lsa min-arrival 50",
+            " capability opaque",
+        ]
+        lines += [" mpls-te on", f" mpls-te router-address {node.router_id}"]
+        super().__init__(node, "ospfd", lines, zebra)

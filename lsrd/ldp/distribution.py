@@ -225,6 +225,10 @@ class Distribution:
         if label is None and fec in advertiser.interested:
             self._refuse_requests(fec, hops)
 
+    def ends_here(self, fec: Prefix) -> bool:
+        hops = self.next_hops.of(fec)
+        return bool(hops) and self._is_egress(hops)
+
     def _review_named(self) -> None:
         self._context.for_each(self.next_hops.named, self.review)
 

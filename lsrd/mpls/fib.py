@@ -15,6 +15,10 @@ from lsrd.wire.address import Prefix, to_prefix
 _NOT_ROUTED = ("224.0.0.0/4", "255.255.255.255/32", "fe80::/10", "ff00::/8")
 _MOST_REMEMBERED = 65_536
 
+MOST_PAIRS = 127
+"""Of 1+1 tunnels that start here, and of those that end here."""
+LOSSLESS_WINDOW = 65_504
+
 
 @dataclass(slots=True, eq=False)
 class Egress:
@@ -30,11 +34,33 @@ class Egress:
 
 @dataclass(slots=True, eq=False)
 class Fallback:
-    """A switch that ES-LSPs share, so that one write turns them all from labels to IP."""
+    """A switch that LSPs share, so that one write turns them all to IP, or to their bypasses."""
 
     detour: NextHop | None
     """Where the IP packets go. If None, wherever the kernel routes them."""
     active: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Numbering:
+    """Packet 1+1 at the head: each packet gets the next number, and goes down every path."""
+
+
+@dataclass(slots=True, eq=False)
+class Selection:
+    """Packet 1+1 at the tail, shared by the two LSPs' entries: one copy of each number is kept."""
+
+    lossless: bool
+    window: int
+    timeout: float
+    """After so long with nothing kept, any number is."""
+
+
+class Repair(NamedTuple):
+    """Where packets go once a switch, which all that share a next hop have, is thrown."""
+
+    switch: Fallback
+    nhlfe: "Nhlfe"
 
 
 class Nhlfe(Struct, frozen=True, gc=False):
@@ -48,6 +74,17 @@ class Nhlfe(Struct, frozen=True, gc=False):
     treatment: Treatment = PLAIN_TREATMENT
     others: tuple["Nhlfe", ...] = ()
     """Equal-cost paths. Each flow takes one of these, or this one."""
+    protection: Repair | Numbering | Selection | None = None
+
+    @property
+    def repair(self) -> Repair | None:
+        return self.protection if isinstance(self.protection, Repair) else None
+
+    @property
+    def current(self) -> "Nhlfe":
+        """This, or the way round that is in use."""
+        repair = self.repair
+        return repair.nhlfe if repair and repair.switch.active else self
 
     @property
     def paths(self) -> tuple["Nhlfe", ...]:

@@ -193,7 +193,12 @@ class Admission:
     def reconsider(self, lsp: Lsp) -> None:
         """A reload may have given it another queue, or its link a limit."""
         claim = self._claims.get(lsp)
-        if lsp.forward and lsp.requested and (claim.flow if claim else lsp.reserved):
+        if (
+            lsp.forward
+            and lsp.requested
+            and not lsp.bypassed
+            and (claim.flow if claim else lsp.reserved)
+        ):
             self.request(lsp)
 
     def release(self, lsp: Lsp) -> None:

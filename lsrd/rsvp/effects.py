@@ -1,6 +1,7 @@
 """What RSVP asks of the sockets."""
 
 from lsrd.core.context import Effect
+from lsrd.mpls.fib import Nhlfe
 from lsrd.mpls.interfaces import Link
 from lsrd.wire.address import Address
 from lsrd.wire.ipv4 import Datagram
@@ -21,3 +22,11 @@ class SendDatagram(Effect, frozen=True):
     interface: int
     next_hop: Address
     datagram: Datagram
+
+
+class SendLabelled(Effect, frozen=True):
+    """Send an IP packet of our own down an LSP."""
+
+    nhlfe: Nhlfe
+    packet: bytes
+    ttl: int = 255

@@ -60,7 +60,7 @@ class _NoStateError(Exception):
 
 
 class Inbox:
-    def __init__(self, context: Context, lsps: Lsps) -> None:
+    def __init__(self, context: Context, lsps: Lsps, topology: Callable[[Arrival], None]) -> None:
         self._context = context
         self._lsps = lsps
         self._reservations = lsps.reservations
@@ -73,6 +73,7 @@ class Inbox:
             MessageType.PATH_TEAR: self._path_tear,
             MessageType.RESV_TEAR: self._resv_tear,
             MessageType.RESV_CONF: self._resv_conf,
+            MessageType.TOPOLOGY: topology,
         }
 
     def receive(self, arrival: Arrival) -> None:
@@ -95,9 +96,11 @@ class Inbox:
         lsp, previous, routing = self._lsps.table.get(key), origin(arrival), self._lsps.routing
         if self._is_late(arrival, MessageType.PATH, key, lsp.path_heard if lsp else None):
             return
-        crossed = arrival.ttl < arrival.message.send_ttl
-        if crossed and not routing.is_on_link(previous.hop.address, previous.interface):
-            raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
+        if lsp is None and not routing.is_on_link(previous.hop.address, previous.interface):
+            if self._lsps.merging.merge(key, arrival):
+                return
+            if arrival.ttl < arrival.message.send_ttl:
+                raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
         diffserv = self._diffserv(arrival) if ELsp.CLASS in arrival.first else None
         path = PathState(
             previous,
@@ -132,17 +135,17 @@ class Inbox:
 
     def _path_tear(self, arrival: Arrival) -> None:
         key = require(arrival, Session), require(arrival, SenderTemplate)
-        lsp = self._lsps.table.get(key)
+        lsp = self._lsps.find(key)
         if self._is_late(arrival, MessageType.PATH, key, lsp.path_heard if lsp else None):
             return
         arrival.neighbor.heard.torn((MessageType.PATH, key), arrival.id)
-        if lsp is None:
+        if lsp is None or key[1] != lsp.upstream_as:
             raise _NoStateError
         _require_from(arrival, lsp.path_heard, "a PathTear not from the previous hop")
         self._lsps.remove(lsp, passengers(arrival))
 
     def _path_err(self, arrival: Arrival) -> None:
-        lsp = self._lsps.table.get((require(arrival, Session), require(arrival, SenderTemplate)))
+        lsp = self._lsps.find((require(arrival, Session), require(arrival, SenderTemplate)))
         if lsp is None:
             raise _NoStateError
         neighbor, told = arrival.neighbor, lsp.path_told
@@ -152,7 +155,7 @@ class Inbox:
         if neighbor not in known and not (stranger and lsp.resv_heard is None):
             raise MalformedError("wrong_neighbor", "a PathErr not from the next hop")
         error = require(arrival, ErrorSpec)
-        self._reservations.report(lsp, error, find(arrival, SenderTspec), passengers(arrival))
+        self._lsps.error_received(lsp, error, find(arrival, SenderTspec), passengers(arrival))
 
     def _resv(self, arrival: Arrival) -> None:
         session, refresh = require(arrival, Session), period(arrival)
@@ -161,11 +164,16 @@ class Inbox:
             raise RefusalError(Problem(ErrorCode.UNKNOWN_RESERVATION_STYLE))
         for flow in flows_of(arrival.message):
             key = session, sender_of(flow.require(FilterSpec))
-            lsp = self._lsps.table.get(key)
+            lsp = self._lsps.find(key)
             flowspec, label = flow.require(Flowspec), flow.require(Label).label
             if self._is_late(arrival, MessageType.RESV, key, lsp.resv_heard if lsp else None):
                 continue
-            if not lsp or not lsp.leads_to(following):
+            if lsp and lsp.guard and lsp.bypassed:
+                from_merge_point = following.hop.address in lsp.guard.merge_point
+                if key[1] == lsp.downstream_as and from_merge_point and is_bindable(label):
+                    self._lsps.repairs.merge_point_answered(lsp, label)
+                continue
+            if not lsp or key[1] != lsp.sender or not lsp.leads_to(following):
                 problem = Problem(ErrorCode.NO_PATH_INFORMATION)
             elif not flowspec.valid:
                 problem = codes.BAD_FLOWSPEC
@@ -190,7 +198,9 @@ class Inbox:
             if self._is_late(arrival, MessageType.RESV, lsp.key, lsp.resv_heard):
                 continue
             neighbor.heard.torn((MessageType.RESV, lsp.key), arrival.id)
-            if lsp.resv_heard:
+            if lsp.bypassed and lsp.path_told and neighbor is lsp.path_told.neighbor:
+                self._lsps.abandon(lsp, codes.NO_ROUTE)
+            elif lsp.resv_heard:
                 _require_from(arrival, lsp.resv_heard, "a ResvTear not from the next hop")
                 why = f"{format_address(neighbor.address)} tore down its reservation"
                 self._reservations.unreserve(lsp, why, passengers(arrival))
@@ -224,7 +234,7 @@ class Inbox:
         """The LSPs that a ResvTear, a ResvErr or a ResvConf names."""
         session, objects = require(arrival, Session), arrival.message.objects
         keys = dict.fromkeys((session, sender_of(f)) for f in objects if isinstance(f, FilterSpec))
-        lsps = [self._lsps.table[key] for key in keys if key in self._lsps.table]
+        lsps = list(dict.fromkeys(filter(None, map(self._lsps.find, keys))))
         if not lsps:
             raise _NoStateError
         return lsps

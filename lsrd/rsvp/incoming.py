@@ -5,12 +5,11 @@ platform-wide, as a bypass may bring them from another neighbour (RFC 4090, 6.4.
 """
 
 from lsrd.core.pool import Pool
-from lsrd.mpls.fib import Fib
+from lsrd.mpls.fib import POP, Fib, Nhlfe
 from lsrd.mpls.labels import FIRST_LABEL, FIRST_TERMINAL_LABEL, IMPLICIT_NULL
 from lsrd.mpls.rib import NextHop
 from lsrd.rsvp.links import LinkTraits
 from lsrd.rsvp.state import Lsp
-from lsrd.wire.rsvp.objects import LOCAL_PROTECTION_DESIRED
 
 
 class Incoming:
@@ -22,7 +21,7 @@ class Incoming:
     def install(self, lsp: Lsp) -> bool:
         """Give it a label if it has none that suits. False if there is none to give."""
         terminal = self._terminal(lsp)
-        protected = lsp.path.attribute.flags & LOCAL_PROTECTION_DESIRED
+        protected = lsp.path.protected
         if _space(lsp) and (protected or terminal != lsp.terminal):
             self.remove(lsp)
         self._expect_from(lsp, terminal)
@@ -35,10 +34,20 @@ class Incoming:
         self._fib.set_ilm(lsp.in_label, lsp.nhlfe(), _space(lsp))
         return True
 
-    def terminate(self, lsp: Lsp) -> None:
-        """The tail needs no label, but must accept any that were beneath it."""
-        lsp.in_label = IMPLICIT_NULL
+    def terminate(self, lsp: Lsp) -> bool:
+        """The tail needs no label, but must accept any that were beneath it. For packet 1+1 it
+        needs one after all, which says that a number follows."""
+        selection = lsp.guard and lsp.guard.selection
+        if lsp.in_label and bool(selection) == (lsp.in_label == IMPLICIT_NULL):
+            self.remove(lsp)
         self._expect_from(lsp, self._terminal(lsp))
+        if not selection:
+            lsp.in_label = IMPLICIT_NULL
+            return True
+        lsp.in_label = lsp.in_label or self._labels.allocate()
+        if lsp.in_label is not None:
+            self._fib.set_ilm(lsp.in_label, Nhlfe(lsp.name, None, POP.egress, protection=selection))
+        return lsp.in_label is not None
 
     def remove(self, lsp: Lsp) -> None:
         if lsp.in_label is not None and lsp.in_label >= FIRST_LABEL:

@@ -11,6 +11,7 @@ from lsrd.core.agenda import Backoff, Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.core.units import format_rate
+from lsrd.rsvp.engineering import Engineering, NoPathError
 from lsrd.rsvp.lsps import Lsps
 from lsrd.rsvp.neighbors import Neighbors
 from lsrd.rsvp.reservations import describe_error
@@ -33,12 +34,23 @@ class Speaker(Protocol):
     neighbors: Neighbors
     lsps: Lsps
     lsp_ids: Pool
+    te: Engineering
+
+    def bypass_changed(self, interface: str) -> None: ...
 
 
 class Owner(Protocol):
     """What a leg needs from its tunnel."""
 
-    def plan(self, leg: "Leg") -> PathState: ...
+    def plan(self, leg: "Leg") -> PathState:
+        """Raises NoPathError."""
+
+    def go_round(self, leg: "Leg", lsp: Lsp, node: Address) -> bool:
+        """True if the next plan will avoid the hop that failed."""
+
+    def fault_in(self, lsp: Lsp) -> str | None:
+        """What makes its reservation useless."""
+
     def steer(self) -> None: ...
     def note(self, event: str, warning: bool = False) -> None: ...
 
@@ -51,7 +63,7 @@ class Leg:
         self._timer = Timer(speaker.context, self._ask)
         self._setup = Timer(speaker.context, self._timed_out)
         self._draining: dict[Lsp, Timer] = {}
-        self._preempted = self._must_move = False
+        self._preempted = self._must_move = self._stopped = False
         self._held_bps: int | None = None
         self.session = session
         self.lsp: Lsp | None = None
@@ -69,7 +81,13 @@ class Leg:
         self._backoff.reset()
         self._timer.start(0)
 
+    def reoptimise(self) -> None:
+        """The links have changed, or may have. What is being signalled is left to finish."""
+        if not self._stopped and (self.lsp is None or (self.up and self.successor is None)):
+            self._timer.hasten(self._speaker.context.now)
+
     def stop(self) -> None:
+        self._stopped = True
         self._timer.cancel()
         self._setup.cancel()
         for lsp in (self.lsp, self.successor, *self._draining):
@@ -77,6 +95,9 @@ class Leg:
 
     def lsp_reserved(self, lsp: Lsp) -> None:
         if lsp.reserved is None or lsp not in (self.lsp, self.successor):
+            return
+        if fault := self._owner.fault_in(lsp):
+            self._fail(lsp, fault, lsp.session.tail)
             return
         if replaced := lsp is self.successor:
             if old := self.lsp:
@@ -107,6 +128,8 @@ class Leg:
         held = lsp.reserved.flowspec if lsp.reserved else None
         if held is None or tspec.bucket.rate <= held.rate or error.code not in _RESOURCE_ERRORS:
             self._fail(lsp, describe_error(error), error.node)
+            if self._owner.go_round(self, lsp, error.node):
+                self._timer.start(0)
         elif tspec == lsp.path.tspec:  # Any other is about a size that we no longer ask for.
             self._complain(f"cannot grow: {describe_error(error)}", error.node)
             self._signal(replace(lsp.path, tspec=SenderTspec(held.bucket)), lsp)
@@ -118,6 +141,8 @@ class Leg:
                 self.may_record = False
                 self.hurry()
         elif error.problem in (codes.BETTER_PATH, codes.LOCALLY_REPAIRED) and lsp is self.lsp:
+            if error.problem == codes.LOCALLY_REPAIRED:
+                self._speaker.te.shun(lsp, error.node)
             self._must_move = bool(lsp.path.attribute.flags & SE_STYLE_DESIRED)
             self.hurry()
 
@@ -125,7 +150,12 @@ class Leg:
         if not self._speaker.neighbors.traits.links:  # The first to come up will hurry us.
             self.error, self.error_node = "no RSVP interface is up", self._speaker.router_id
             return
-        path, lsp = self._owner.plan(self), self.lsp
+        try:
+            path, lsp = self._owner.plan(self), self.lsp
+        except NoPathError as error:
+            start = "cannot move: no path" if self.up else "no path"
+            self._complain(f"{start}: {error}", self._speaker.router_id)
+            return
         if self.successor and self.successor.path == path:
             return
         self._end(self.successor)

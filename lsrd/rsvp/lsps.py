@@ -8,10 +8,14 @@ import math
 
 from lsrd.core.pool import Pool
 from lsrd.mpls.fib import Fib
+from lsrd.rsvp.borders import Borders
+from lsrd.rsvp.engineering import Engineering
 from lsrd.rsvp.incoming import Incoming
+from lsrd.rsvp.merging import Merging
 from lsrd.rsvp.neighbor import Neighbor
 from lsrd.rsvp.neighbors import Arrival, Neighbors
 from lsrd.rsvp.outbox import Objects, Outbox, is_full
+from lsrd.rsvp.repairs import Repairs
 from lsrd.rsvp.rerouting import Rerouting
 from lsrd.rsvp.reservations import Reservations
 from lsrd.rsvp.routing import Routing
@@ -19,13 +23,20 @@ from lsrd.rsvp.soft import Heard, Told
 from lsrd.rsvp.state import Forward, Head, Lsp, LspKey, PathState
 from lsrd.wire.address import Address
 from lsrd.wire.rsvp import codes
-from lsrd.wire.rsvp.codes import Problem, RefusalError
-from lsrd.wire.rsvp.objects import L3PID_IPV4, L3PID_IPV6
+from lsrd.wire.rsvp.codes import ErrorCode, Problem, RefusalError
+from lsrd.wire.rsvp.intserv import SenderTspec
+from lsrd.wire.rsvp.objects import L3PID_IPV4, L3PID_IPV6, ErrorSpec
 
 
 class Lsps:
     def __init__(
-        self, router_id: Address, neighbors: Neighbors, routing: Routing, labels: Pool, fib: Fib
+        self,
+        router_id: Address,
+        neighbors: Neighbors,
+        routing: Routing,
+        te: Engineering,
+        labels: Pool,
+        fib: Fib,
     ) -> None:
         self._context = neighbors.context
         self.routing = routing
@@ -33,11 +44,20 @@ class Lsps:
         self.outbox = Outbox(router_id, neighbors)
         self.draft = self.outbox.draft
         incoming = Incoming(neighbors.traits, labels, fib)
+        self.aliases: dict[LspKey, Lsp] = {}
+        """LSPs by the senders that they have within a bypass."""
+        self.repairs = Repairs(self, neighbors, fib)
+        self.merging = Merging(self, neighbors)
         self.reservations = Reservations(
-            router_id, neighbors, self.outbox, incoming, fib.treatments
+            router_id, neighbors, self.outbox, incoming, fib.treatments, self.repairs, self.abandon
         )
+        self._borders = Borders(neighbors, self.reservations, self.abandon)
+        self._te = te
         self.rerouting = Rerouting(self._context, self._review_route)
         self.table: dict[LspKey, Lsp] = {}
+
+    def find(self, key: LspKey) -> Lsp | None:
+        return self.table.get(key) or self.aliases.get(key)
 
     def originate(self, key: LspKey, path: PathState, head: Head) -> Lsp:
         """Start an LSP or change its Path. Raises RefusalError if it has nowhere to go."""
@@ -50,6 +70,8 @@ class Lsps:
     def path_received(self, key: LspKey, path: PathState, arrival: Arrival, period: float) -> None:
         """Raises RefusalError for the caller to answer, having dropped any state."""
         lsp, neighbor, ttl = self.table.get(key), arrival.neighbor, arrival.ttl - 1
+        if lsp and lsp.guard and lsp.guard.upstream_as:
+            return  # From a router that the bypass has left out.
         heard = lsp.path_heard if lsp else None
         if heard and heard.neighbor is neighbor and self._is_same(heard.lsp, path, ttl):
             heard.lsp.ttl = ttl
@@ -74,6 +96,17 @@ class Lsps:
         neighbor.heard.keep(heard, arrival.id, period)
         lsp.ttl = ttl
         self._set_path(lsp, path, forward, moved or arrival.id is not None)
+        if self.table.get(key) is lsp:
+            self.merging.expect(lsp)
+
+    def error_received(
+        self, lsp: Lsp, error: ErrorSpec, tspec: SenderTspec | None, passengers: Objects
+    ) -> None:
+        self.reservations.report(lsp, error, tspec, passengers)
+        if lsp.forward and lsp.forward.computed:
+            self._te.shun(lsp, error.node)
+        if lsp.early and error.code != ErrorCode.NOTIFY:
+            self.remove(lsp, tear_upstream=True)
 
     def remove(self, lsp: Lsp, passengers: Objects = (), tear_upstream: bool = False) -> None:
         if self.table.get(lsp.key) is not lsp:
@@ -84,6 +117,9 @@ class Lsps:
             self.outbox.resv_tear(lsp)
         self.reservations.clear(lsp)
         self.rerouting.remove(lsp)
+        self.merging.forget(lsp)
+        self._borders.forget(lsp)
+        self._te.book(lsp, ended=True)
         if heard := lsp.path_heard:
             lsp.path_heard = None
             heard.neighbor.heard.drop(heard)
@@ -91,6 +127,26 @@ class Lsps:
     def abandon(self, lsp: Lsp, problem: Problem) -> None:
         self.reservations.report(lsp, self.reservations.error(problem))
         self.remove(lsp, tear_upstream=True)
+
+    def reinstall(self, lsp: Lsp) -> None:
+        self.reservations.reinstall(lsp)
+
+    def leave_next_hop(self, lsp: Lsp, problem: Problem) -> None:
+        """A bypass has taken it."""
+        if told := lsp.path_told:
+            told.neighbor.told.withdraw(told)
+        self.rerouting.remove(lsp)
+        self.reservations.leave_next_hop(lsp)
+        self.reinstall(lsp)
+        self.reservations.report(lsp, self.reservations.error(problem))
+
+    def modem_failed(self, neighbor: Neighbor) -> None:
+        def take_over(told: Told) -> None:
+            if told is told.lsp.path_told:
+                self.repairs.take_over(told.lsp)
+
+        self.repairs.throw(neighbor)
+        self._context.for_each(neighbor.told.states.values(), take_over)
 
     def review_all(self) -> None:
         """Our addresses, or what is configured for the links, have changed."""
@@ -108,13 +164,17 @@ class Lsps:
         def drop(state: Told | Heard) -> None:
             lsp = state.lsp
             if state is lsp.path_told:
-                self.abandon(lsp, problem)
+                if not (neighbor.ADJACENT and self.repairs.take_over(lsp)):
+                    self.abandon(lsp, problem)
             elif isinstance(state, Heard) and state.at == -math.inf:  # Else it is back already.
                 if state is lsp.path_heard:
-                    self.remove(lsp)
-                elif state is lsp.resv_heard:
+                    if not (neighbor.ADJACENT and self.merging.wait(lsp)):
+                        self.remove(lsp)
+                elif state is lsp.resv_heard and not self.repairs.take_over(lsp):
                     self.abandon(lsp, problem)
 
+        if problem != codes.NEIGHBOR_RESTARTED:
+            self.repairs.throw(neighbor)
         kept = neighbor.heard.all()
         for heard in kept:
             heard.at = -math.inf
@@ -134,7 +194,11 @@ class Lsps:
         return ttl >= 1 if lsp.forward else self.routing.is_local(lsp.session.tail)
 
     def _route(self, key: LspKey, path: PathState, ttl: int) -> Forward | None:
-        forward = self.routing.forward(key[0].tail, path)
+        known = self.table.get(key)
+        if known and known.forward and _is_pinned(known) and known.path.route == path.route:
+            forward: Forward | None = known.forward
+        else:
+            forward = self.routing.forward(key[0], path)
         if forward is None and path.previous is None:
             raise RefusalError(codes.ROUTING_LOOP)  # A tunnel to ourselves.
         if forward is None and path.request.l3pid not in (L3PID_IPV4, L3PID_IPV6):
@@ -142,12 +206,15 @@ class Lsps:
         if forward and ttl < 1:
             raise RefusalError(codes.ROUTING_LOOP)
         admission = self.reservations.admission
-        if forward and key not in self.table and not admission.may_fit(key, path, forward.hop):
+        if forward and not known and not admission.may_fit(key, path, forward.hop):
             raise RefusalError(codes.NO_BANDWIDTH)
         return forward
 
     def _set_path(self, lsp: Lsp, path: PathState, forward: Forward | None, moved: bool) -> None:
         if path.diffserv != lsp.path.diffserv:
+            if lsp.bypassed:
+                self.abandon(lsp, codes.NO_ROUTE)
+                return
             self.reservations.unreserve(lsp, "its Diff-Serv context changed")
         lsp.path, lsp.error = path, None
         self._steer(lsp, forward)
@@ -155,6 +222,8 @@ class Lsps:
             self.reservations.terminate(lsp)
         elif lsp.requested:
             self.reservations.path_changed(lsp, moved)
+        if forward:
+            self._borders.cross(lsp)
         if forward and is_full(path.record):
             self.reservations.report(lsp, self.reservations.error(codes.RECORD_TOO_LARGE))
 
@@ -162,21 +231,23 @@ class Lsps:
         """Send a new or changed Path on its way, tearing down the old way if that differs."""
         old = lsp.forward
         if (old or lsp.requested) and (old and old.hop) != (forward and forward.hop):
+            self._borders.forget(lsp)
             self.outbox.path_tear(lsp)
             self.reservations.unreserve(lsp, "its next hop changed")
             lsp.former_gateway = old.hop.gateway if old else None
         if old:
             self.rerouting.remove(lsp)
         lsp.forward = forward
+        self._te.book(lsp)
         if forward:
             self.rerouting.add(lsp)
             self.outbox.path(lsp)
 
     def _review_route(self, lsp: Lsp, may_wait: bool) -> bool:
-        if self.table.get(lsp.key) is not lsp:
+        if self.table.get(lsp.key) is not lsp or _is_pinned(lsp):
             return False
         try:
-            forward = self.routing.forward(lsp.session.tail, lsp.path)
+            forward = self.routing.forward(lsp.session, lsp.path)
             if (forward is None) != (lsp.forward is None):
                 raise RefusalError(codes.NO_ROUTE)
         except RefusalError as refusal:
@@ -190,3 +261,8 @@ class Lsps:
             return True
         self._steer(lsp, forward)
         return False
+
+
+def _is_pinned(lsp: Lsp) -> bool:
+    """Its way owes nothing to the routing table."""
+    return lsp.bypassed or (lsp.forward is not None and lsp.forward.computed)

@@ -1,15 +1,16 @@
 """One RSVP neighbour: what it can do, and whether it is there."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
-from lsrd.mpls.fib import Egress
+from lsrd.mpls.fib import Egress, Fallback, Nhlfe
 from lsrd.mpls.interfaces import Link, signalling_dscp
 from lsrd.mpls.rib import NextHop
 from lsrd.rsvp.channel import Channel, Draft, Once, Pace, Parcel
-from lsrd.rsvp.effects import SendDatagram
+from lsrd.rsvp.effects import SendDatagram, SendLabelled
 from lsrd.rsvp.hello import HelloSession
 from lsrd.rsvp.integrity import Keyring
 from lsrd.rsvp.links import LinkTraits
@@ -51,6 +52,8 @@ class Host(Protocol):
 
 
 class Neighbor:
+    ADJACENT = True
+
     def __init__(self, host: Host, link: Link, address: Address, pace: Pace, instance: int) -> None:
         self._host = host
         self._context = context = host.context
@@ -64,6 +67,9 @@ class Neighbor:
         self.link = link
         self.link_pace = pace
         self.address = address
+        self.key = link.index, address
+        self.switch = Fallback(None)
+        """Thrown when it is lost, which sends its protected LSPs through their bypasses."""
         self.local = link.address
         """The address by which it knows us."""
         self.egress = Egress(NextHop(link.index, address))
@@ -98,8 +104,8 @@ class Neighbor:
 
     def configure(self) -> None:
         own = self._host.traits.settings(self.link).hello_interval
-        interval = float(self._host.settings.hello_interval if own is None else own)
-        if interval != self._hello_interval:
+        interval = float(self._host.settings.usual_hello_interval if own is None else own)
+        if self.ADJACENT and interval != self._hello_interval:
             self._hello_interval = interval
             if interval:
                 self.hello.retime()
@@ -195,7 +201,7 @@ class Neighbor:
 
     def _review_terms(self) -> None:
         settings = self._host.settings
-        self.flags = REDUCES_REFRESHES if settings.refresh_reduction else 0
+        self.flags = REDUCES_REFRESHES if settings.refresh_reduction and self.ADJACENT else 0
         self.reduces = bool(self.flags and self._offers_reduction)
         capabilities = self._capabilities if self.reduces and self.hello.theirs else 0
         self.independent = bool(capabilities & REFRESH_INDEPENDENT)
@@ -218,3 +224,22 @@ class Neighbor:
             self._idle.start(_IDLE_TIME)
         else:
             self._host.forget(self)
+
+
+class DistantNeighbor(Neighbor):
+    """The router at the other end of a bypass. It gets plain refreshes, and no Hellos."""
+
+    ADJACENT = False
+
+    def __init__(self, host: Host, link: Link, address: Address, local: Address) -> None:
+        super().__init__(host, link, address, Pace(), 0)
+        self.key, self.local = (0, address), local
+        self.via: Callable[[], Nhlfe | None] = lambda: None
+
+    def transmit(self, data: bytes, ends: tuple[Address, Address] | None, ttl: int) -> None:
+        dscp = signalling_dscp(self.link.satellite)
+        datagram = Datagram(self.local, self.address, PROTOCOL, ttl, dscp, False, data)
+        way = self.via()
+        self._context.emit(
+            SendLabelled(way, datagram.encode()) if way else SendDatagram(0, self.address, datagram)
+        )

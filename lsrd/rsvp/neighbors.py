@@ -12,7 +12,7 @@ from lsrd.rsvp.channel import Pace
 from lsrd.rsvp.effects import ListenOn, SendDatagram
 from lsrd.rsvp.integrity import Keyring
 from lsrd.rsvp.links import LinkTraits
-from lsrd.rsvp.neighbor import Listener, Neighbor
+from lsrd.rsvp.neighbor import DistantNeighbor, Listener, Neighbor
 from lsrd.rsvp.settings import RsvpSettings
 from lsrd.wire.address import Address, format_address, is_unicast
 from lsrd.wire.ipv4 import Datagram
@@ -43,8 +43,13 @@ class Neighbors:
     """Raises MalformedError."""
 
     def __init__(
-        self, context: Context, traits: LinkTraits, is_local: Callable[[Address], bool]
+        self,
+        context: Context,
+        router_id: Address,
+        traits: LinkTraits,
+        is_local: Callable[[Address], bool],
     ) -> None:
+        self._router_id = router_id
         self._is_local = is_local
         self._epoch = context.random.randrange(1, 1 << 24) << 32
         self._identifiers = itertools.count(1)
@@ -69,14 +74,14 @@ class Neighbors:
         if lost:  # Our neighbours there may not have noticed.
             self.next_instance()
         for (index, _), neighbor in list(self.table.items()):
-            if index in lost:
+            if index and index not in lost:
+                neighbor.link = links[index]
+                if old[index].address != links[index].address:
+                    neighbor.local = links[index].address
+                    neighbor.told.retell()
+            elif index or not links:
                 self.forget(neighbor)
                 self.listener.neighbor_lost(neighbor, codes.NO_ROUTE)
-                continue
-            neighbor.link = links[index]
-            if old[index].address != links[index].address:
-                neighbor.local = links[index].address
-                neighbor.told.retell()
 
     def get(self, link: Link, address: Address) -> Neighbor:
         if (neighbor := self.table.get((link.index, address))) is None:
@@ -84,8 +89,17 @@ class Neighbors:
             self.table[link.index, address] = neighbor
         return neighbor
 
+    def distant(self, link: Link, address: Address) -> DistantNeighbor:
+        """`link` says which keys to sign with."""
+        if not isinstance(neighbor := self.table.get((0, address)), DistantNeighbor):
+            neighbor = self.table[0, address] = DistantNeighbor(
+                self, link, address, self._router_id
+            )
+        neighbor.link = link
+        return neighbor
+
     def forget(self, neighbor: Neighbor) -> None:
-        del self.table[neighbor.link.index, neighbor.address]
+        del self.table[neighbor.key]
         neighbor.close()
 
     def next_id(self) -> int:
@@ -131,7 +145,10 @@ class Neighbors:
             raise MalformedError("bad_object", f"no neighbour can be {format_address(sender)}")
         if not self.keyring.check(link, sender, message, data):
             return
-        neighbor = self.get(link, sender)
+        neighbor = self.table.get((link.index, sender))
+        if message.kind != MessageType.HELLO and not (neighbor and neighbor.in_use):
+            neighbor = self.table.get((0, sender), neighbor)
+        neighbor = neighbor or self.get(link, sender)
         neighbor.spoke(message.flags)
         if Ack.CLASS in first or MessageIdList.CLASS in first:
             self._take_lists(neighbor, message)

@@ -6,6 +6,8 @@ them otherwise.
 
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from lsrd.mpls.labels import FIRST_TERMINAL_LABEL
 from lsrd.rsvp.channel import Draft
 from lsrd.rsvp.neighbor import Neighbor
@@ -18,12 +20,14 @@ from lsrd.wire.rsvp.codes import ErrorCode, MessageType
 from lsrd.wire.rsvp.intserv import SenderTspec, compose
 from lsrd.wire.rsvp.objects import (
     LABEL_RECORDING_DESIRED,
+    PROTECTION_DESIRED,
     DiffservObject,
     ErrorSpec,
     FilterSpec,
     Hop,
     Label,
     ResvConfirm,
+    SenderTemplate,
     Style,
     TimeValues,
 )
@@ -62,14 +66,14 @@ class Outbox:
         told, lsp.path_told = lsp.path_told, None
         if told and _withdraw(told):
             objects = (lsp.session, own_hop(told.neighbor), *passengers)
-            body = encode_objects((*objects, lsp.sender, lsp.path.tspec, lsp.path.adspec))
+            body = encode_objects((*objects, lsp.downstream_as, lsp.path.tspec, lsp.path.adspec))
             told.neighbor.send(MessageType.PATH_TEAR, _toward_tail(lsp, body))
 
     def path_err(
         self, lsp: Lsp, error: ErrorSpec, tspec: SenderTspec | None = None, passengers: Objects = ()
     ) -> None:
         if heard := lsp.path_heard:
-            sender = (lsp.sender, tspec or lsp.path.tspec, lsp.path.adspec)
+            sender = (lsp.upstream_as, tspec or lsp.path.tspec, lsp.path.adspec)
             self.send(
                 heard.neighbor, MessageType.PATH_ERR, (lsp.session, error, *passengers, *sender)
             )
@@ -85,7 +89,12 @@ class Outbox:
         if told and _withdraw(told) and not silently:
             assert lsp.reserved
             hop = _hop_upstream(lsp, told.neighbor)
-            objects = (lsp.session, hop, *passengers, *_flow_descriptor(lsp, lsp.reserved))
+            objects = (
+                lsp.session,
+                hop,
+                *passengers,
+                *_flow_descriptor(lsp.upstream_as, lsp.reserved),
+            )
             self.send(told.neighbor, MessageType.RESV_TEAR, objects)
 
     def resv_err(
@@ -93,17 +102,17 @@ class Outbox:
     ) -> None:
         if neighbor := self._neighbor(resv.next):
             start = (lsp.session, own_hop(neighbor), error, *passengers)
-            self.send(neighbor, MessageType.RESV_ERR, (*start, *_flow_descriptor(lsp, resv)))
+            self.send(neighbor, MessageType.RESV_ERR, (*start, *_flow_descriptor(lsp.sender, resv)))
 
     def resv_conf(self, lsp: Lsp, confirm: ResvConfirm, by: Address | None = None) -> None:
         if lsp.requested and (neighbor := self._neighbor(lsp.requested.next)):
             error = ErrorSpec(by or self._router_id, 0, ErrorCode.CONFIRMATION, 0)
-            objects = (lsp.session, error, confirm, *_flow_descriptor(lsp, lsp.requested))
+            objects = (lsp.session, error, confirm, *_flow_descriptor(lsp.sender, lsp.requested))
             draft = Draft(encode_objects(objects), (neighbor.local, confirm.receiver))
             neighbor.send(MessageType.RESV_CONF, draft)
 
     def send(self, neighbor: Neighbor, kind: MessageType, objects: Objects) -> None:
-        if self._neighbors.table.get((neighbor.link.index, neighbor.address)) is neighbor:
+        if self._neighbors.table.get(neighbor.key) is neighbor:
             neighbor.send(kind, Draft(encode_objects(objects)))
 
     def draft(self, told: Told) -> Draft:
@@ -111,26 +120,34 @@ class Outbox:
         path, here = lsp.path, Ipv4Hop(neighbor.local)
         if told.kind == MessageType.PATH:
             assert lsp.forward
+            route, attribute, sender = lsp.forward.route, path.attribute, lsp.sender
+            if (guard := lsp.guard) and guard.downstream_as and guard.onward:  # RFC 4090, 6.4.3
+                route, sender = guard.onward, guard.downstream_as
+                attribute = replace(attribute, flags=attribute.flags & ~PROTECTION_DESIRED)
             objects: Objects = (
                 *(lsp.session, own_hop(neighbor), period),
-                *(lsp.forward.route, path.request, path.attribute),
+                *(route, path.request, attribute),
                 DiffservObject.of(path.diffserv) if path.diffserv else None,
                 *path.passengers,
-                *(lsp.sender, path.tspec),
+                *(sender, path.tspec),
                 compose(path.adspec, self._traits.for_adspec(neighbor.link)),
                 _recorded(path.record, here),
             )
             return _toward_tail(lsp, encode_objects(objects))
         resv, label = lsp.reserved, lsp.in_label
         assert resv and label is not None
+        if flags := lsp.guard.flags if lsp.guard else 0:
+            here = Ipv4Hop(neighbor.local, flags=flags)
         record: tuple[Subobject, ...] = (here,)
         if path.attribute.flags & LABEL_RECORDING_DESIRED:
             given = RecordedLabel(label, GLOBAL_LABEL if label < FIRST_TERMINAL_LABEL else 0)
-            record = (Ipv4Hop(self._router_id, flags=NODE_ID), here, given)
+            record = (Ipv4Hop(self._router_id, flags=NODE_ID | flags), here, given)
+            if neighbor.local == self._router_id:
+                record = record[0], given
         objects = (
             *(lsp.session, _hop_upstream(lsp, neighbor), period, lsp.confirm),
             *resv.passengers,
-            *_flow_descriptor(lsp, resv),
+            *_flow_descriptor(lsp.upstream_as, resv),
             *(Label(label), _recorded(resv.record, *record) if path.record else None),
         )
         lsp.confirm = None
@@ -161,11 +178,14 @@ def _toward_tail(lsp: Lsp, body: bytes) -> Draft:
 
 def _hop_upstream(lsp: Lsp, neighbor: Neighbor) -> Hop:
     assert lsp.path.previous
-    return Hop(neighbor.local, lsp.path.previous.hop.handle)
+    merged = lsp.guard and lsp.guard.upstream_as
+    return Hop(
+        neighbor.local, lsp.guard.handle if lsp.guard and merged else lsp.path.previous.hop.handle
+    )
 
 
-def _flow_descriptor(lsp: Lsp, resv: ResvState) -> Objects:
-    return Style(resv.style), resv.flowspec, FilterSpec(lsp.sender.head, lsp.sender.lsp_id)
+def _flow_descriptor(sender: SenderTemplate, resv: ResvState) -> Objects:
+    return Style(resv.style), resv.flowspec, FilterSpec(sender.head, sender.lsp_id)
 
 
 def _recorded(record: RecordRoute | None, *own: Subobject) -> RecordRoute | None:

@@ -5,6 +5,7 @@ A Resv is first only `requested`. Admission, which over a satellite takes a QID,
 hop would have sent; at the head a tunnel stands in for the previous hop.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 from msgspec.structs import replace
@@ -16,6 +17,8 @@ from lsrd.rsvp.admission import Admission
 from lsrd.rsvp.incoming import Incoming
 from lsrd.rsvp.neighbors import Arrival, Neighbors
 from lsrd.rsvp.outbox import Objects, Outbox, is_full
+from lsrd.rsvp.repairs import Repairs
+from lsrd.rsvp.selections import Selections
 from lsrd.rsvp.soft import Heard
 from lsrd.rsvp.state import Lsp, ResvState
 from lsrd.wire.address import Address, format_address
@@ -47,12 +50,17 @@ class Reservations:
         outbox: Outbox,
         incoming: Incoming,
         treatments: Treatments,
+        repairs: Repairs,
+        abandon: Callable[[Lsp, Problem], None],
     ) -> None:
         self._context: Context = neighbors.context
         self._router_id = router_id
         self._neighbors = neighbors
         self._outbox = outbox
         self._incoming = incoming
+        self._repairs = repairs
+        self._abandon = abandon
+        self._selections = Selections(neighbors.context)
         self.admission = Admission(neighbors.context, neighbors.traits, treatments, self)
 
     def error(self, problem: Problem, flags: int = 0) -> ErrorSpec:
@@ -96,21 +104,53 @@ class Reservations:
         """At a head or in transit. With `tell`, the previous hop needs our Resv in any case."""
         self.admission.review(lsp)
         label = lsp.in_label
-        if label is not None and not self._incoming.install(lsp):
+        if lsp.guard and self._repairs.protect(lsp):
+            self.reinstall(lsp)
+        elif label is not None and not self._incoming.install(lsp):
             self.refused(lsp, codes.NO_LABEL, in_place=False)
         elif tell or label != lsp.in_label:
             self._outbox.resv(lsp)
 
     def terminate(self, lsp: Lsp) -> None:
-        """Be the tail: reserve what the sender offers, by the service that it offers."""
+        """Be the tail."""
+        resv = self._made_up(lsp)
+        if agreed := self._selections.join(lsp):
+            resv = replace(resv, passengers=(agreed.pack(),))
+        lsp.requested = lsp.reserved = resv
+        lsp.up_since = lsp.up_since or self._context.now
+        if self._incoming.terminate(lsp):
+            self._outbox.resv(lsp)
+        else:
+            self.refused(lsp, codes.NO_LABEL, in_place=False)
+
+    def anticipate(self, lsp: Lsp) -> None:
+        """Answer as the tail will, and reserve meanwhile."""
+        assert lsp.path_told
+        lsp.requested = self._made_up(lsp)
+        lsp.note(self._context.now, "answered early, at the border")
+        self.admitted(lsp, lsp.path_told.neighbor.egress, lsp.treatment)
+        if lsp.requested:
+            self.admission.request(lsp)
+
+    def reinstall(self, lsp: Lsp) -> None:
+        """Its way round has changed."""
+        if lsp.head:
+            self._context.soon(lsp.head.lsp_reserved, lsp)
+        elif lsp.reserved and self._incoming.install(lsp):
+            self._outbox.resv(lsp)
+
+    def leave_next_hop(self, lsp: Lsp) -> None:
+        """What it has upstream stays."""
+        self._stop_hearing(lsp)
+        self.admission.release(lsp)
+        lsp.requested = lsp.reserved
+
+    def _made_up(self, lsp: Lsp) -> ResvState:
+        """What the sender offers, by the service that it offers."""
         path = lsp.path
         style = STYLE_SE if path.attribute.flags & SE_STYLE_DESIRED else STYLE_FF
         flowspec = _flowspec(path.tspec, path.adspec, self._neighbors.settings.guaranteed_slack)
-        record = _NOTHING_RECORDED if path.record else None
-        lsp.requested = lsp.reserved = ResvState(None, style, flowspec, None, record)
-        lsp.up_since = lsp.up_since or self._context.now
-        self._incoming.terminate(lsp)
-        self._outbox.resv(lsp)
+        return ResvState(None, style, flowspec, None, _NOTHING_RECORDED if path.record else None)
 
     def unreserve(self, lsp: Lsp, why: str, passengers: Objects = ()) -> None:
         """End the reservation here and upstream. The path state stays."""
@@ -126,6 +166,9 @@ class Reservations:
         self._stop_hearing(lsp)
         self.admission.release(lsp)
         self._incoming.remove(lsp)
+        if lsp.guard:
+            self._selections.leave(lsp)
+            self._repairs.forget(lsp)
         lsp.requested = lsp.reserved = lsp.egress = lsp.up_since = lsp.confirm = None
 
     def admitted(self, lsp: Lsp, egress: Egress, treatment: Treatment) -> None:
@@ -133,6 +176,8 @@ class Reservations:
         before, lsp.reserved = lsp.reserved, lsp.requested
         lsp.egress, lsp.treatment, lsp.error = egress, treatment, None
         lsp.up_since = lsp.up_since or self._context.now
+        if lsp.path.protected:
+            self._repairs.protect(lsp)
         if lsp.head:
             self._context.soon(lsp.head.lsp_reserved, lsp)
             if confirm := lsp.confirm:
@@ -146,6 +191,11 @@ class Reservations:
 
     def refused(self, lsp: Lsp, problem: Problem, in_place: bool) -> None:
         assert lsp.requested
+        if lsp.guard and self._repairs.take_over(lsp):  # The modem has failed, and took its QID.
+            return
+        if lsp.early:
+            self._abandon(lsp, problem)
+            return
         error, lsp.confirm = self.error(problem, IN_PLACE if in_place else 0), None
         self._outbox.resv_err(lsp, lsp.requested, error)
         if not in_place:

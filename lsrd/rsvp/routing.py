@@ -1,22 +1,25 @@
 """Choosing the next hop of a Path (RFC 3209, 4.3.4)."""
 
 from lsrd.mpls.rib import NextHop, Rib
+from lsrd.rsvp.engineering import Engineering, NoPathError
 from lsrd.rsvp.links import LinkTraits
 from lsrd.rsvp.state import Forward, PathState
+from lsrd.te.database import TeLink
 from lsrd.wire.address import Address, covers, is_unicast
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import Problem, RefusalError
-from lsrd.wire.rsvp.objects import AffinityAttribute, SessionAttribute
+from lsrd.wire.rsvp.objects import AffinityAttribute, Session, SessionAttribute
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, Subobject
 
 _MOST_REMEMBERED = 4096
 
 
 class Routing:
-    def __init__(self, router_id: Address, rib: Rib, traits: LinkTraits) -> None:
+    def __init__(self, router_id: Address, rib: Rib, traits: LinkTraits, te: Engineering) -> None:
         self._router_id = router_id
         self._rib = rib
         self._traits = traits
+        self._te = te
         self._known: dict[tuple[Address, ExplicitRoute | None, bool], Forward | None] = {}
 
     def forget(self) -> None:
@@ -27,21 +30,26 @@ class Routing:
         return address == self._router_id or address in self._rib.addresses
 
     def is_on_link(self, address: Address, interface: int) -> bool:
-        return any(covers(own.subnet, address) for own in self._rib.interfaces[interface].addresses)
+        link = self._rib.interfaces.get(interface)
+        return link is not None and any(covers(own.subnet, address) for own in link.addresses)
 
-    def forward(self, tail: Address, path: PathState) -> Forward | None:
+    def interface_of(self, link: TeLink) -> int | None:
+        """Of one of ours in the TE database."""
+        return next((index for index, _ in self._ways(Ipv4Hop(link.remote))), None)
+
+    def forward(self, session: Session, path: PathState) -> Forward | None:
         """None if the Path ends here. Raises RefusalError if it can go nowhere."""
-        if isinstance(path.attribute, AffinityAttribute):
-            return self._choose(tail, path)
-        key = tail, path.route, path.previous is None
+        if isinstance(path.attribute, AffinityAttribute) or self._te.database:
+            return self._choose(session, path)
+        key = session.tail, path.route, path.previous is None
         if key not in self._known:
             if len(self._known) >= _MOST_REMEMBERED:
                 self.forget()
-            self._known[key] = self._choose(tail, path)
+            self._known[key] = self._choose(session, path)
         return self._known[key]
 
-    def _choose(self, tail: Address, path: PathState) -> Forward | None:
-        hops = list(path.route.hops) if path.route else []
+    def _choose(self, session: Session, path: PathState) -> Forward | None:
+        tail, hops = session.tail, list(path.route.hops) if path.route else []
         if path.route and path.previous:  # Step 1.
             if not hops or not isinstance(hops[0], Ipv4Hop):
                 raise RefusalError(codes.BAD_EXPLICIT_ROUTE)
@@ -58,6 +66,17 @@ class Routing:
         target = hops[0]
         if not isinstance(target, Ipv4Hop):
             raise RefusalError(codes.BAD_EXPLICIT_ROUTE)
+        computed = False
+        if target.loose and path.previous and self._te.database:  # A head has done this already.
+            try:
+                hops[:1] = way = self._te.expand(session, [target], self._te.constraints(path))
+            except NoPathError:
+                raise RefusalError(codes.NO_ROUTE) from None
+            if not way:
+                raise RefusalError(codes.BAD_LOOSE_NODE)
+            if computed := way != [target]:
+                hops += [target] if len(hops) == len(way) and way[-1].address != tail else []
+                target = way[0]
         if target.loose:  # Steps 5b and 6.
             problem = codes.NO_ROUTE if target.address == tail else codes.BAD_LOOSE_NODE
         else:  # Steps 4 and 5a.
@@ -65,8 +84,8 @@ class Routing:
         interface, address = self._toward(target, path.attribute, problem)
         if target.loose and not covers(target.prefix, address):
             hops.insert(0, Ipv4Hop(address))
-        routed = None if address == target.address else target.address
-        return Forward(NextHop(interface, address), ExplicitRoute(tuple(hops)), routed)
+        routed = None if address == target.address or computed else target.address
+        return Forward(NextHop(interface, address), ExplicitRoute(tuple(hops)), routed, computed)
 
     def _includes_us(self, hop: Subobject) -> bool:
         if not isinstance(hop, Ipv4Hop):
@@ -89,6 +108,12 @@ class Routing:
         # A neighbour on a link, whichever way the routes point.
         if near := [index for index in links if self.is_on_link(target.address, index)]:
             return [(index, target.address) for index in near]
+        database = self._te.database
+        if not target.loose and target.address in database.out:  # A neighbour's router ID.
+            own = database.out.get(database.router_id, ())
+            ends = [x.remote for x in own if x.target == target.address]
+            if ways := [(n, end) for end in ends for n in links if self.is_on_link(end, n)]:
+                return ways
         found = self._rib.lookup(target.address) if is_unicast(target.address) else None
         prefix, hops = found or (None, ())
         # A strict hop may be a neighbour's router ID. Routes do not tell a neighbour from a router

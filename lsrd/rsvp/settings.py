@@ -11,6 +11,7 @@ from lsrd.core.units import Dscp, Duration, Rate, Secret, require_range
 from lsrd.mpls.diffserv import Choice, parse_choice
 from lsrd.mpls.fib import Selector
 from lsrd.mpls.labels import DEEPEST_PUSH, IMPLICIT_NULL, is_bindable
+from lsrd.te.settings import check_mask
 from lsrd.wire.address import Address, Prefix, to_address, to_prefix
 from lsrd.wire.diffserv import Diffserv
 
@@ -25,11 +26,8 @@ class RsvpInterface(NamedTuple):
     delay: float | None = None
     affinity: int = 0
     hello_interval: float | None = None
-
-
-def check_mask(key: str, mask: int) -> None:
-    if not 0 <= mask <= 0xFFFF_FFFF:
-        raise ValueError(f"{key}: must be a mask of 32 bits, such as 0x5")
+    border: bool = False
+    topology_peers: tuple[Address, ...] = ()
 
 
 def check_hello_interval(key: str, interval: float | None) -> None:
@@ -87,12 +85,17 @@ class RsvpSettings(Struct, frozen=True):
     refresh: Duration = Duration(30)
     long_refresh: Duration = Duration(1200)
     refresh_reduction: bool = True
-    hello_interval: Duration = Duration(9)
+    hello_interval: Duration | None = None
     pace: int = 5000
     retry: Duration = Duration(2)
     retry_max: Duration = Duration(60)
     guaranteed_slack: Duration = Duration(0.1)
     keys: tuple[KeySettings, ...] = field(default=(), name="key")
+
+    @property
+    def usual_hello_interval(self) -> float:
+        """A dead neighbour is noticed no later than its refreshes would have been missed."""
+        return min(9.0, self.refresh) if self.hello_interval is None else self.hello_interval
 
     def __post_init__(self) -> None:
         require_range("long_refresh", self.long_refresh, 0.1, 86_400)
@@ -128,6 +131,12 @@ class TunnelSettings(Struct, frozen=True):
     inner_labels: tuple[int, ...] = ()
     protection: Literal["none", "fast-reroute", "1+1"] = "none"
     backup_path: tuple[PathHop, ...] = ()
+    selector: Literal["lossless", "in-order"] = "lossless"
+    window: int | None = None
+    lag: Duration = Duration(0.5)
+    protects: str | None = None
+    algorithm: Literal["widest-shortest", "shortest", "routes"] | None = None
+    max_delay: Duration | None = None
 
     @property
     def priorities(self) -> tuple[int, int]:
@@ -160,8 +169,9 @@ class TunnelSettings(Struct, frozen=True):
             )
         for key in ("exclude_any", "include_any", "include_all"):
             check_mask(key, getattr(self, key))
-        if len(self.path) > _MOST_HOPS:
-            raise ValueError(f"path: has {len(self.path)} hops; the most is {_MOST_HOPS}")
+        for key, hops in (("path", self.path), ("backup_path", self.backup_path)):
+            if len(hops) > _MOST_HOPS:
+                raise ValueError(f"{key}: has {len(hops)} hops; the most is {_MOST_HOPS}")
         try:
             _ = self.context
         except ValueError as error:
@@ -169,10 +179,26 @@ class TunnelSettings(Struct, frozen=True):
         if self.service == "guaranteed" and not self.bandwidth:
             raise ValueError("bandwidth: Guaranteed Service needs one above zero")
         self._check_steering()
-        if self.protection != "none":
-            raise ValueError(f'protection: this version lacks "{self.protection}"; use "none"')
-        if self.backup_path:
-            raise ValueError('backup_path: only a tunnel with protection "1+1" has one')
+        self._check_protection()
+
+    def _check_protection(self) -> None:
+        paired = self.protection == "1+1"
+        for key, given in (("backup_path", self.backup_path), ("window", self.window is not None)):
+            if given and not paired:
+                raise ValueError(f'{key}: only a tunnel with protection "1+1" has one')
+        if paired and self.backup_path and self.backup_path == self.path:
+            raise ValueError("backup_path: is the same as path")
+        if self.window is not None and not 1 <= self.window <= 1 << 30:
+            raise ValueError(f"window: must be from 1 to {1 << 30} packets, not {self.window}")
+        require_range("lag", self.lag, 0.001, 10)
+        if paired and self.inner_labels:
+            raise ValueError('inner_labels: with "1+1", a sequence number follows the label')
+        if self.protection == "fast-reroute" and len(self.inner_labels) > DEEPEST_PUSH - 2:
+            raise ValueError("inner_labels: must leave room for a bypass's label")
+        if self.protection == "fast-reroute" and (self.style == "ff" or self.record == "none"):
+            raise ValueError('protection: "fast-reroute" needs style "se", and a recorded route')
+        if self.protects is not None and (self.protection != "none" or self.inner_labels):
+            raise ValueError("protects: a bypass has no protection or inner labels of its own")
 
     def _check_steering(self) -> None:
         if (self.sources or self.dscp) and not self.prefixes:

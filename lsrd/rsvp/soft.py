@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lsrd.rsvp.neighbor import Neighbor
     from lsrd.rsvp.state import Lsp
 
-_LIFETIME = (3 + 0.5) * 1.5  # in refresh periods, with K = 3
+LIFETIME = (3 + 0.5) * 1.5  # in refresh periods, with K = 3
 _SLEW = 1.3
 _EARLY = 0.4  # No refresh comes sooner than half a period, so what does is a repetition.
 _TORN_FOR = 10.0
@@ -59,7 +59,7 @@ class Heard:
 
     @property
     def expires(self) -> float:
-        return self.at + _LIFETIME * self.period
+        return self.at + LIFETIME * self.period
 
     def is_repeated(self, identifier: int | None, now: float) -> bool:
         """The same content again, and not as a refresh: the sender lacks our answer."""

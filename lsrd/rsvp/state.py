@@ -5,9 +5,11 @@ from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from lsrd.core.agenda import Timer
 from lsrd.mpls.diffserv import PLAIN_TREATMENT, Treatment
-from lsrd.mpls.fib import Egress, Nhlfe
+from lsrd.mpls.fib import Egress, Nhlfe, Repair, Selection
 from lsrd.mpls.rib import NextHop
 from lsrd.rsvp.soft import Heard, Told
 from lsrd.wire.address import Address
@@ -15,6 +17,7 @@ from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.rsvp.base import RsvpObject
 from lsrd.wire.rsvp.intserv import Adspec, Flowspec, SenderTspec
 from lsrd.wire.rsvp.objects import (
+    LOCAL_PROTECTION_DESIRED,
     ErrorSpec,
     Hop,
     LabelRequest,
@@ -28,6 +31,7 @@ from lsrd.wire.rsvp.route import ExplicitRoute, RecordRoute
 LspKey = tuple[Session, SenderTemplate]
 
 _MOST_EVENTS = 4
+_FAST_REROUTE = 205
 
 
 class Origin(NamedTuple):
@@ -61,6 +65,13 @@ class PathState(Struct, frozen=True, gc=False):
     def name(self) -> str:
         return _text(self.attribute.name)
 
+    @property
+    def protected(self) -> bool:
+        """Whether it asks for local protection (RFC 4090, section 6)."""
+        if self.attribute.flags & LOCAL_PROTECTION_DESIRED:
+            return True
+        return bool(self.passengers) and any(i.class_num == _FAST_REROUTE for i in self.passengers)
+
 
 class ResvState(Struct, frozen=True, gc=False):
     """One sender's part of a Resv."""
@@ -81,6 +92,7 @@ class Forward(NamedTuple):
     route: ExplicitRoute
     routed: Address | None = None
     """The address that the routing table was asked for, if it was."""
+    computed: bool = False
 
 
 class Head(Protocol):
@@ -89,6 +101,32 @@ class Head(Protocol):
     def lsp_reserved(self, lsp: "Lsp") -> None: ...
     def lsp_unreserved(self, lsp: "Lsp", why: str) -> None: ...
     def lsp_error(self, lsp: "Lsp", error: ErrorSpec, tspec: SenderTspec) -> None: ...
+
+
+class Bypass(Protocol):
+    @property
+    def carrying(self) -> "Lsp | None": ...
+
+
+@dataclass(slots=True)
+class Guard:
+    """What protects an LSP at this node."""
+
+    repair: Repair | None = None
+    bypass: Bypass | None = None
+    flags: int = 0
+    """For our part of the recorded route."""
+    merge_point: frozenset[Address] = frozenset()
+    """Its addresses."""
+    downstream_as: SenderTemplate | None = None
+    """While we send it through a bypass, its sender there."""
+    onward: ExplicitRoute | None = None
+    upstream_as: SenderTemplate | None = None
+    """While it comes to us through one, its sender there."""
+    handle: int = 0
+    waiting: Timer | None = None
+    """Its previous hop is lost, and a bypass may yet bring it."""
+    selection: Selection | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -117,6 +155,7 @@ class Lsp:
     """A request for a ResvConf, until it has gone upstream."""
     up_since: float | None = None
     events: tuple[tuple[float, str], ...] = ()
+    guard: Guard | None = None
     path_heard: Heard | None = None
     path_told: Told | None = None
     resv_heard: Heard | None = None
@@ -136,8 +175,30 @@ class Lsp:
     def nhlfe(self, inner_labels: tuple[int, ...] = ()) -> Nhlfe | None:
         if not (self.reserved and self.egress):
             return None
-        label = self.reserved.label
-        return Nhlfe(self.name, label, self.egress, None, inner_labels, self.treatment)
+        plain = Nhlfe(
+            self.name, self.reserved.label, self.egress, None, inner_labels, self.treatment
+        )
+        if not (self.guard and (repair := self.guard.repair)):
+            return plain
+        backup = replace(repair.nhlfe, inner_labels=repair.nhlfe.inner_labels + inner_labels)
+        return backup if self.bypassed else replace(plain, protection=Repair(repair.switch, backup))
+
+    @property
+    def early(self) -> bool:
+        """At a border: answered before the far side has."""
+        return self.forward is not None and self.requested is not None and not self.requested.next
+
+    @property
+    def bypassed(self) -> bool:
+        return self.guard is not None and self.guard.downstream_as is not None
+
+    @property
+    def downstream_as(self) -> SenderTemplate:
+        return (self.guard and self.guard.downstream_as) or self.sender
+
+    @property
+    def upstream_as(self) -> SenderTemplate:
+        return (self.guard and self.guard.upstream_as) or self.sender
 
     def leads_to(self, origin: Origin) -> bool:
         """A next hop may answer from any of its addresses, so only a former one is ruled out."""

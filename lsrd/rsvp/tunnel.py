@@ -2,52 +2,75 @@
 
 from collections import deque
 
-from lsrd.mpls.fib import Fib, Nhlfe, Selector
+from msgspec.structs import replace
+
+from lsrd.mpls.fib import LOSSLESS_WINDOW, Fib, Nhlfe, Numbering, Selector
+from lsrd.mpls.labels import FIRST_LABEL
+from lsrd.rsvp.engineering import NoPathError
 from lsrd.rsvp.leg import Leg, Speaker
+from lsrd.rsvp.planning import constraints_of, plan_apart, plan_route
 from lsrd.rsvp.settings import TunnelSettings
-from lsrd.rsvp.state import PathState
-from lsrd.wire.address import Prefix, to_address
+from lsrd.rsvp.state import Lsp, PathState
+from lsrd.te.paths import Constraints
+from lsrd.wire.address import Address, Prefix, to_address
 from lsrd.wire.rsvp.intserv import Adspec, SenderTspec, TokenBucket, as_sent
 from lsrd.wire.rsvp.objects import (
     L3PID_IPV4,
     LABEL_RECORDING_DESIRED,
+    LOCAL_PROTECTION_DESIRED,
+    NODE_PROTECTION_DESIRED,
     SE_STYLE_DESIRED,
     AffinityAttribute,
     LabelRequest,
     Session,
     SessionAttribute,
 )
+from lsrd.wire.rsvp.private import PairRequest, find_pair_request
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
 
 _LARGEST_PACKET = 1500
 _SMALLEST_PACKET = 20
 _BURST_SECONDS = 0.1
 _MOST_EVENTS = 10
+_FAST_REROUTE = LOCAL_PROTECTION_DESIRED | NODE_PROTECTION_DESIRED | LABEL_RECORDING_DESIRED
+_USUAL_WINDOW = 1 << 20
+_SHORTEST_FRAME = 46
 
 
 class Tunnel:
     def __init__(
-        self, speaker: Speaker, fib: Fib, settings: TunnelSettings, tunnel_id: int
+        self, speaker: Speaker, fib: Fib, settings: TunnelSettings, ids: list[int]
     ) -> None:
+        """With a tunnel ID for each of its LSPs."""
         self._speaker = speaker
         self._fib = fib
         self._steered: dict[tuple[Prefix, Selector], Nhlfe] = {}
+        self._numbering = Numbering()
+        self._pair_id = speaker.context.random.getrandbits(32)
         self.settings = settings
-        self.tunnel_id = tunnel_id
+        self.shuns = Constraints()
+        """What a computed bypass goes round."""
         self.events: deque[tuple[float, str]] = deque(maxlen=_MOST_EVENTS)
-        self.leg = self._new_leg()
+        tail = to_address(settings.to)
+        self.legs = [Leg(speaker, self, Session(tail, each, speaker.router_id)) for each in ids]
+        self._start()
+
+    @property
+    def carrying(self) -> Lsp | None:
+        return next((leg.lsp for leg in self.legs if leg.up), None)
+
+    def can_become(self, settings: TunnelSettings) -> bool:
+        return _identity(self.settings) == _identity(settings)
 
     def configure(self, settings: TunnelSettings) -> None:
-        old, self.settings = self.settings, settings
+        self.settings = settings
         self.events.append((self._speaker.context.now, "its settings changed"))
-        if _identity(old) != _identity(settings):
-            self.stop()
-            self.leg = self._new_leg()
         self.steer()
-        self.leg.hurry()
+        self._start()
 
     def stop(self) -> None:
-        self.leg.stop()
+        for leg in self.legs:
+            leg.stop()
 
     def note(self, event: str, warning: bool = False) -> None:
         context = self._speaker.context
@@ -56,9 +79,29 @@ class Tunnel:
         text = f'tunnel "{self.settings.name}"{joint}{event}'
         (context.warn if warning else context.info)("rsvp", text)
 
+    def go_round(self, leg: Leg, lsp: Lsp, node: Address) -> bool:
+        te = self._speaker.te
+        if not te.database:
+            return False
+        te.shun(lsp, node)
+        try:
+            links = te.trace(self._route(leg))
+        except NoPathError:
+            return False
+        shunned = te.shunned(leg.session)
+        failed = {link.key for link in te.trace(lsp.forward.route.hops if lsp.forward else ())}
+        return bool(links and shunned & failed) and shunned.isdisjoint(link.key for link in links)
+
+    def fault_in(self, lsp: Lsp) -> str | None:
+        asked = find_pair_request(lsp.path.passengers)
+        if not (asked and (resv := lsp.reserved)):
+            return None
+        agreed = asked == find_pair_request(resv.passengers) and (resv.label or 0) >= FIRST_LABEL
+        return None if agreed else "the tail, or a router on the way, does not support 1+1"
+
     def plan(self, leg: Leg) -> PathState:
         settings, rate = self.settings, as_sent(self.settings.bandwidth / 8)
-        hops = tuple(Ipv4Hop(address, loose=loose) for address, loose in settings.path)
+        hops = tuple(self._route(leg))
         depth = as_sent(max(round(rate * _BURST_SECONDS), _LARGEST_PACKET))
         return PathState(
             None,
@@ -68,12 +111,19 @@ class Tunnel:
             SenderTspec(TokenBucket(rate, depth, rate, _SMALLEST_PACKET, _LARGEST_PACKET)),
             Adspec.guaranteed() if settings.service == "guaranteed" else Adspec(),
             RecordRoute(()) if settings.record != "none" and leg.may_record else None,
-            diffserv=settings.context,
+            (self._pair_request().pack(),) if settings.protection == "1+1" else (),
+            settings.context,
         )
 
     def steer(self) -> None:
-        fib, lsp, settings = self._fib, self.leg.lsp, self.settings
-        way = lsp.nhlfe(settings.inner_labels) if lsp and settings.prefixes else None
+        fib, settings = self._fib, self.settings
+        if settings.protects is not None:
+            self._speaker.bypass_changed(settings.protects)
+        lsps = [leg.lsp for leg in self.legs if leg.lsp and not self.fault_in(leg.lsp)]
+        ways = list(filter(None, (lsp.nhlfe(settings.inner_labels) for lsp in lsps)))
+        way = ways[0] if ways and settings.prefixes else None
+        if way and settings.protection == "1+1":
+            way = replace(way, others=tuple(ways[1:]), protection=self._numbering)
         old, self._steered = self._steered, dict.fromkeys(settings.fecs, way) if way else {}
         for (prefix, selector), nhlfe in old.items():
             # A reload may have given it to another tunnel.
@@ -82,16 +132,47 @@ class Tunnel:
         for fec in self._steered:
             fib.set_tunnel_ftn(*fec, way)
 
-    def _new_leg(self) -> Leg:
-        session = Session(to_address(self.settings.to), self.tunnel_id, self._speaker.router_id)
-        leg = Leg(self._speaker, self, session)
-        leg.hurry()
-        return leg
+    def _start(self) -> None:
+        for leg in self.legs:
+            leg.hurry()
+        settings = self.settings
+        if settings.protection == "1+1":
+            window = _window(settings)
+            if window < (behind := _packets_behind(settings)):
+                self.note(
+                    f"its window of {window} is less than the {behind} packets by which one"
+                    " path may trail the other, so some may be lost",
+                    warning=True,
+                )
+
+    def _route(self, leg: Leg) -> list[Ipv4Hop]:
+        te, settings, place = self._speaker.te, self.settings, self.legs.index(leg)
+        limits = constraints_of(settings, te.settings)._replace(
+            shunned_links=self.shuns.shunned_links, shunned_routers=self.shuns.shunned_routers
+        )
+        given = settings.path, settings.backup_path
+        by_routes = settings.algorithm == "routes" or not te.settings.has_source
+        if len(self.legs) == 1 or given[place] or by_routes:
+            return plan_route(te, settings, given[place], leg, limits)
+        other = self.legs[1 - place].successor or self.legs[1 - place].lsp
+        theirs = (
+            [h for h in other.path.route.hops if isinstance(h, Ipv4Hop)]
+            if other and other.path.route
+            else []
+        )
+        theirs = theirs or [Ipv4Hop(address, loose=loose) for address, loose in given[1 - place]]
+        return plan_apart(te, settings, leg, theirs, limits)
+
+    def _pair_request(self) -> PairRequest:
+        settings = self.settings
+        lossless = settings.selector == "lossless"
+        return PairRequest(self._pair_id, _window(settings), round(settings.lag * 1000), lossless)
 
     def _attribute(self) -> SessionAttribute:
         settings = self.settings
         flags = SE_STYLE_DESIRED if settings.style == "se" else 0
         flags |= LABEL_RECORDING_DESIRED if settings.record == "labels" else 0
+        flags |= _FAST_REROUTE if settings.protection == "fast-reroute" else 0
         start = (*settings.priorities, flags, settings.name.encode())
         affinities = settings.exclude_any, settings.include_any, settings.include_all
         return (
@@ -99,6 +180,21 @@ class Tunnel:
         )
 
 
+def _packets_behind(settings: TunnelSettings) -> int:
+    return round(settings.bandwidth * settings.lag / (8 * _SHORTEST_FRAME))
+
+
+def _window(settings: TunnelSettings) -> int:
+    """A power of two, so that a new bandwidth seldom needs a new selector."""
+    if settings.selector == "lossless":
+        return LOSSLESS_WINDOW
+    enough = 1 << min((2 * _packets_behind(settings)).bit_length(), 30)
+    return settings.window or max(_USUAL_WINDOW, enough)
+
+
 def _identity(settings: TunnelSettings) -> tuple[object, ...]:
-    """What two LSPs must have in common to share a reservation."""
-    return settings.to, settings.style, settings.service, settings.context
+    """What an LSP and its heir must have in common."""
+    pair = (
+        (settings.selector, _window(settings), settings.lag) if settings.protection == "1+1" else ()
+    )
+    return settings.to, settings.style, settings.service, settings.context, settings.protects, pair

@@ -83,7 +83,7 @@ def test_every_fixed_key_is_taken():
         ),
         (BASE + tunnel(path="198.18.1.2"), "tunnel[0].path: must be a list"),
         (BASE + tunnel("a\nb"), "tunnel[0].name: must be printable"),
-        (BASE + tunnel(protection="1+1"), "tunnel[0].protection: this version lacks"),
+        (BASE + tunnel(protection="1+1"), "tunnel[0].backup_path: "),
         (BASE + tunnel() + tunnel(), 'tunnel.name: "video" is given more than once'),
         (ID + interface("eth0", rsvp=False) + tunnel(), "tunnel: needs an [[interface]] with rsvp"),
         (BASE + "oops", "is not valid TOML"),

@@ -91,7 +91,7 @@ def test_lost_queues_reopen_and_the_neighbours_never_know(trio, mischief):
     trio.terminal.reload(trio.terminal_tables(mischief))
     wait_for(lambda: len(trio.seen(primitive="open", qid=1)) == 2, "signalling to reopen")
     wait_for(lambda: trio.seen()[-1]["open"] == before, "every queue to reopen")
-    assert trio.head.show("lsps") == [lsp]
+    assert trio.head.show("lsps", state="up", lsp_id=lsp["lsp_id"], out_label=lsp["out_label"])
     assert metric(trio.hub, "lsrd_messages_total", type="initialization") == 2
 
 

@@ -16,7 +16,7 @@ from lsrd.forwarding.reconciler import Reconciler
 from lsrd.forwarding.switch import Switch
 from lsrd.forwarding.tables import Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe, Selector
+from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe, Repair, Selector
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
 from lsrd.mpls.rib import NextHop, Rib, Route
 from lsrd.wire import ip
@@ -107,12 +107,15 @@ LDP |= st.builds(
     lambda first, others: replace(first, others=tuple(others)), PATH, st.lists(PATH, max_size=3)
 )
 TUNNEL = nhlfes([3, 600, 601], st.none(), st.sampled_from([(), (0,), (700, 701, 702)]))
+BYPASS = nhlfes([3, 800], st.none(), st.sampled_from([(), (500,)]))
+REPAIR = st.builds(Repair, st.builds(Fallback, st.none(), st.booleans()), BYPASS)
+GUARDED = st.builds(lambda own, repair: replace(own, protection=repair), PATH, REPAIR)
 PREFIX = st.sampled_from(PREFIXES)
 IPV4 = st.sampled_from(PREFIXES[:4])
 SELECTOR = st.builds(Selector, IPV4, st.sampled_from([None, 46]))
 LABEL_KEY = st.tuples(st.sampled_from([None, None, HOPS[0]]), st.sampled_from([16, 17]))
 CHANGES = st.lists(
-    st.tuples(st.just("label"), LABEL_KEY, LDP | st.just(POP) | st.none())
+    st.tuples(st.just("label"), LABEL_KEY, LDP | GUARDED | st.just(POP) | st.none())
     | st.tuples(st.just("terminal"), st.sampled_from(HOPS), st.booleans())
     | st.tuples(st.just("ldp"), PREFIX, LDP | st.none())
     | st.tuples(st.just("tunnel"), st.tuples(IPV4, SELECTOR), TUNNEL | st.none())

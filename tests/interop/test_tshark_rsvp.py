@@ -13,6 +13,7 @@ from lsrd.wire.rsvp.message import Message
 from lsrd.wire.rsvp.objects import ResvConfirm
 from tests.support.captures import tshark
 from tests.support.config import table, tunnel
+from tests.support.domain import Domain
 from tests.support.network import Network
 from tests.support.rsvp_net import Trio
 from tests.support.rsvp_peer import TAIL, TO_US, build, messages_in, path, play, resv
@@ -37,7 +38,15 @@ def conversations():
     for kind in (Type.RESV, Type.RESV, Type.RESV_TEAR):
         play(node, "sat0", resv(kind=kind, confirm=confirm), wait=1)
     play(node, "sat0", Message(Type.SREFRESH, (MessageIdList(1, (TAIL,)),), flags=1), wait=1)
-    return [send for each in (*trio.nodes, node) for send in each.sent(SendDatagram)]
+    domain = Domain(Network(), {"ab": {}, "ac": {}, "cb": {}})
+    domain.ports["a"]["b"] = {"topology_peers": domain.hops("ab")}
+    kinds = ("1+1", "fast-reroute")
+    domain.start().signal("a", *(tunnel(kind, "198.19.0.2", protection=kind) for kind in kinds))
+    return [
+        send
+        for each in (*trio.nodes, node, *domain.nodes.values())
+        for send in each.sent(SendDatagram)
+    ]
 
 
 def test_every_message_and_object(tmp_path):
@@ -49,17 +58,18 @@ def test_every_message_and_object(tmp_path):
         str(file), [a + b.datagram.encode() for a, b in zip(frames, sends, strict=True)], linktype=1
     )
     sent = {(o.class_num, o.c_type) for s in sends for m in messages_in(s) for o in m.objects}
+    sent -= {(252, 1), (252, 2)}
     assert sent == REGISTRY.keys()
     faulty = "_ws.expert.severity >= 0x600000"
-    # tshark 4.0 reads the handshake's objects, but looks for a session in its messages.
-    faulty = f"_ws.malformed || (({faulty}) && !(rsvp.msg in {{25, 26}}))"
+    # tshark 4.0 looks for a session in the messages that it does not know.
+    faulty = f"_ws.malformed || (({faulty}) && !(rsvp.msg in {{25, 26, 252}}))"
     assert tshark(file, faulty, "_ws.col.Info", "_ws.expert.message") == []
 
     def values(field):
         return {value for (row,) in tshark(file, field, field) for value in row.split(",")}
 
     assert values("rsvp.msg") == {str(int(kind)) for kind in Type}
-    assert values("rsvp.object") == {str(number) for number, _ in REGISTRY}
+    assert values("rsvp.object") == {"252", *(str(number) for number, _ in REGISTRY)}
     assert values("rsvp.integrity.key_identifier") == {"000102030405"}
     assert values("rsvp.session_attribute.exclude_any") == {"0x00000030"}
     assert {"3", "16"} & values("rsvp.ero_rro_subobjects.label")

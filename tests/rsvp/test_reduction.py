@@ -194,7 +194,7 @@ def test_a_link_that_fails_one_way_frees_both_sides(net, trio):
 def test_a_next_hop_without_rsvp_is_named(net, trio):
     trio.hub.kill()
     trio.signal(tunnel(), wait=5)
-    assert trio.head.one("lsps")["error"] == "waiting for a Resv from 198.18.1.2"
+    assert trio.head.one("lsps")["awaits"] == "a Resv from 198.18.1.2"
     net.run(30)
     row = trio.head.one("lsps", error_node="198.19.0.2")
     assert "the next hop does not answer" in row["error"]

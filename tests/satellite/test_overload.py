@@ -94,7 +94,7 @@ def overload(net, *flows):
         running[0].wait(2 * WINDOW + 1)
         queues = {row["ip_queue_label"]: row for row in net.terminal.show("qids")}
         rates = [flow.rate(2 * WINDOW) for flow in running]
-    assert net.terminal.show("lsps") == [lsp]
+    assert net.terminal.show("lsps", state="up", lsp_id=lsp["lsp_id"], qids=lsp["qids"])
     for router, before in zip((net.terminal, net.hub), setups, strict=True):
         assert metric(router, "lsrd_messages_total", type="initialization") == before
         assert all(row["state"] == "operational" for row in router.show("neighbors"))

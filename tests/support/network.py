@@ -19,6 +19,7 @@ from lsrd.mpls.rib import NextHop, Route
 from lsrd.rsvp import effects as rsvp
 from lsrd.sisap.calls import CallBackend, StopBackend
 from lsrd.wire.address import covers, make_prefix, to_address, to_prefix
+from lsrd.wire.ipv4 import Datagram
 from tests.support.modem import Modem
 
 LOOPBACK = 1
@@ -245,8 +246,10 @@ class Node:
                 for node, index in self._hearers(link.index, effect):
                     args = (index, source, destination, pdu)
                     self._carry(link.index, node, node.router.ldp.discovery.receive, *args)
-            case rsvp.SendDatagram(0):
-                pass
+            case rsvp.SendDatagram(0, _, datagram):
+                self._carry_far(datagram)
+            case rsvp.SendLabelled(_, packet):
+                self._carry_far(Datagram.decode(packet))
             case rsvp.SendDatagram(interface, next_hop, datagram):
                 for node, index in self._hearers(interface, effect):
                     if next_hop in node.router.rib.addresses:
@@ -277,6 +280,12 @@ class Node:
         wire = self.wires[interface]
         for extra in wire.delays() if wire.delays else [0]:
             self.net.after(wire.delay + extra, node.deliver, node.router, action, *args)
+
+    def _carry_far(self, datagram):
+        """By routes or by a bypass, to any of its router's links that is up."""
+        if (far := self._find(datagram.destination)) and (links := far.router.rsvp.traits.links):
+            args = far.router.rsvp.receive, min(links), replace(datagram, ttl=250)
+            self.net.after(0.01, far.deliver, far.router, *args)
 
     def _connect(self, effect):
         for index, wire in self.wires.items():

@@ -7,7 +7,7 @@ between rows, so what was there at the start may be gone.
 from collections.abc import Callable, Iterator
 
 from lsrd.daemon.router import Router
-from lsrd.daemon.tables import host, ldp, rsvp, sisap, switching
+from lsrd.daemon.tables import host, ldp, rsvp, sisap, switching, te
 from lsrd.daemon.tables.columns import Row
 
 TABLES: dict[str, Callable[[Router], Iterator[Row]]] = {
@@ -17,6 +17,7 @@ TABLES: dict[str, Callable[[Router], Iterator[Row]]] = {
     "es-lsps": ldp.es_lsps,
     "lsps": rsvp.lsps,
     "rsvp-neighbors": rsvp.neighbors,
+    "te-links": te.links,
     "qids": sisap.qids,
     "fib": switching.fib,
     "forwarding": switching.forwarding,

@@ -6,17 +6,21 @@ from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row, address_or_none, egress_columns
 from lsrd.mpls.diffserv import describe
 from lsrd.mpls.fib import Egress
+from lsrd.rsvp.leg import Leg
 from lsrd.rsvp.reservations import describe_error
 from lsrd.rsvp.state import Lsp
 from lsrd.rsvp.tunnel import Tunnel
 from lsrd.wire.address import format_address
 from lsrd.wire.rsvp.objects import STYLE_SE
-from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordedLabel, RecordRoute
+from lsrd.wire.rsvp.private import find_pair_request
+from lsrd.wire.rsvp.route import NODE_PROTECTED, ExplicitRoute, Ipv4Hop, RecordedLabel, RecordRoute
 
 
 def lsps(router: Router) -> Iterator[Row]:
-    for _, tunnel in sorted(router.rsvp.tunnels.items()):
-        yield _lsp_row(router, tunnel.leg.lsp) | _tunnel_row(router, tunnel)
+    configured = [tunnel for _, tunnel in sorted(router.rsvp.tunnels.items())]
+    for tunnel in (*configured, *router.rsvp.bypasses.computed):
+        for leg in tunnel.legs:
+            yield _lsp_row(router, leg.lsp) | _tunnel_row(router, tunnel, leg)
     table = router.rsvp.lsps.table
     for key in list(table):
         if (lsp := table.get(key)) and not lsp.head:
@@ -30,7 +34,8 @@ def lsp_state(lsp: Lsp | None) -> str:
 def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
     resv = lsp.reserved if lsp else None
     egress = lsp.egress or Egress(lsp.forward.hop) if lsp and lsp.forward else None
-    up_since = lsp.up_since if lsp else None
+    up_since, nhlfe = (lsp.up_since, lsp.nhlfe()) if lsp else (None, None)
+    egress = nhlfe.egress if nhlfe else egress
     return {
         "name": lsp and lsp.name,
         "role": lsp and lsp.role,
@@ -48,7 +53,7 @@ def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
         "hold_priority": lsp and lsp.path.attribute.hold_priority,
         "in_label": lsp and lsp.in_label,
         "out_label": resv and resv.label,
-        **egress_columns(router, egress, lsp.nhlfe() if lsp else None),
+        **egress_columns(router, egress, nhlfe),
         "previous_hop": format_address(lsp.path.previous.hop.address)
         if lsp and lsp.path.previous
         else None,
@@ -58,40 +63,52 @@ def _lsp_row(router: Router, lsp: Lsp | None) -> Row:
         else [],
         "latency_s": lsp.path.adspec.latency_us / 1e6 if lsp and not lsp.head else None,
         "uptime_s": None if up_since is None else int(router.context.now - up_since),
+        "protection": lsp and _protection(lsp),
+        "awaits": _awaited(lsp),
         "origin": None,
         "next_lsp_id": None,
-        "error": describe_error(lsp.error) if lsp and lsp.error else _waiting(lsp),
+        "error": describe_error(lsp.error) if lsp and lsp.error else None,
         "error_node": format_address(lsp.error.node) if lsp and lsp.error else None,
         "events": _events(router, _lsp_events(lsp)) if lsp and not lsp.head else [],
     }
 
 
-def _tunnel_row(router: Router, tunnel: Tunnel) -> Row:
+def _tunnel_row(router: Router, tunnel: Tunnel, leg: Leg) -> Row:
     """What is known of a tunnel even while it has no LSP."""
-    settings, leg = tunnel.settings, tunnel.leg
+    settings = tunnel.settings
+    origin = "run-time" if settings.name in router.added_tunnels else "file"
     return {
         "name": settings.name,
         "role": "head",
         "from": str(router.config.router_id),
         "to": str(settings.to),
-        "tunnel_id": tunnel.tunnel_id,
+        "tunnel_id": leg.session.tunnel_id,
         "requested_bps": int(settings.bandwidth),
         "setup_priority": settings.priorities[0],
         "hold_priority": settings.priorities[1],
-        "origin": "run-time" if settings.name in router.added_tunnels else "file",
+        "origin": origin if router.rsvp.tunnels.get(settings.name) is tunnel else "computed",
         "next_lsp_id": leg.successor and leg.successor.sender.lsp_id,
-        "error": leg.error or _waiting(leg.lsp),
+        "error": leg.error,
         "error_node": address_or_none(leg.error_node),
         "events": _events(router, tunnel.events),
     }
 
 
-def _waiting(lsp: Lsp | None) -> str | None:
+def _protection(lsp: Lsp) -> str | None:
+    guard = lsp.guard
+    if find_pair_request(lsp.path.passengers):
+        return "1+1"
+    if guard is None or guard.repair is None:
+        return "merged" if guard and guard.upstream_as else "wanted" if lsp.path.protected else None
+    return "in use" if lsp.bypassed else "node" if guard.flags & NODE_PROTECTED else "link"
+
+
+def _awaited(lsp: Lsp | None) -> str | None:
     if lsp is None or lsp.reserved or lsp.forward is None:
         return None
     if lsp.requested:
-        return "waiting for the modem"
-    return f"waiting for a Resv from {address_or_none(lsp.forward.hop.gateway)}"
+        return "the modem"
+    return f"a Resv from {address_or_none(lsp.forward.hop.gateway)}"
 
 
 def _explicit(route: ExplicitRoute) -> list[str]:

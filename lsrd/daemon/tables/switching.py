@@ -61,6 +61,8 @@ def _ftn_row(
 
 def _row(router: Router, table: str, action: str, nhlfe: Nhlfe, count: Count | None) -> Row:
     fec, egress, context = nhlfe.fec, nhlfe.egress, nhlfe.treatment.context
+    if nhlfe.current is not nhlfe:
+        return _row(router, table, action, nhlfe.current, count)
     if nhlfe.fallback and nhlfe.fallback.active:
         action, egress = "fallback", Egress(nhlfe.fallback.detour or egress.hop)
     return {

@@ -23,6 +23,7 @@ class MessageType(IntEnum):
     HELLO = 20
     INTEGRITY_CHALLENGE = 25  # RFC 3097 moved these two from 11 and 12.
     INTEGRITY_RESPONSE = 26
+    TOPOLOGY = 252  # From the range for private use (RFC 3936).
 
 
 MESSAGE_NAMES = {int(kind): kind.name.lower() for kind in MessageType}

@@ -1,0 +1,1 @@
+"""Traffic engineering: the database of links, and paths through it."""
