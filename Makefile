@@ -39,7 +39,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: bench-ldp bench-hub bench-burst bench-transit bench-idle bench-rate bench-cut
+bench: $(addprefix bench-,ldp hub burst transit idle paths reroute blocking rate cut soak)
 
 bench-%: lab-packages $(VENV)/installed-bench
 	$(call need,frr libbpf1)

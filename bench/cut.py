@@ -7,58 +7,17 @@ cross A-B and D-E, which the cut does not touch.
 """
 
 import argparse
-import socket
-import threading
 import time
-from contextlib import suppress
 
 from measure import host_routes, report, sample
+from probes import PROBE_RATE, Probes
 
 from lsrd.lab.figure import TARGET, Figure
 from lsrd.lab.lab import Lab, wait_for
 from lsrd.lab.lsrd import Lsrd
 from lsrd.lab.pinger import Pinger
-from lsrd.linux.sockets import enlarge_receive_buffer
 
-_PROBE_RATE = 2000
-_MOST_PROBES = 300 * _PROBE_RATE
-_PORT = 9999
-_STRIDE = 7919  # A prime, so that neighbours in time are far apart in any table.
 _SETTLED = 3.0  # seconds with no label message anywhere
-
-
-class Probes(threading.Thread):
-    def __init__(self, figure: Figure, targets: list[str]) -> None:
-        super().__init__(daemon=True)
-        self._sender, self._receiver = (
-            figure.nodes[name].call(lambda: socket.socket(type=socket.SOCK_DGRAM)) for name in "AH"
-        )
-        self._receiver.bind(("", _PORT))
-        self._receiver.setblocking(False)
-        enlarge_receive_buffer(self._receiver, 64 << 20)
-        self._targets = targets
-        self.running = True
-        self.sent_at: list[float] = []
-        self.arrived: set[int] = set()
-        self.start()
-
-    def run(self) -> None:
-        started = time.monotonic()
-        for number in range(_MOST_PROBES):
-            time.sleep(max(0, started + number / _PROBE_RATE - time.monotonic()))
-            self.sent_at.append(time.monotonic())
-            target = self._targets[number * _STRIDE % len(self._targets)]
-            with suppress(OSError):
-                self._sender.sendto(number.to_bytes(4), (target, _PORT))
-            with suppress(BlockingIOError):
-                while True:
-                    self.arrived.add(int.from_bytes(self._receiver.recv(4)))
-            if not self.running:
-                return
-
-    def lost(self, start: float, end: float) -> list[float]:
-        sent = enumerate(self.sent_at)
-        return [at for number, at in sent if start <= at < end and number not in self.arrived]
 
 
 def label_messages(router: Lsrd) -> float:
@@ -98,7 +57,10 @@ def run(lsps: int, economy: bool, engine: str) -> None:
         wait_for(labelled, "the LSPs", 120)
         settle(routers)
         before = label_messages(routers["A"]) + label_messages(routers["E"])
-        pinger, probes = Pinger(figure.nodes["A"], TARGET), Probes(figure, targets)
+        pinger, probes = (
+            Pinger(figure.nodes["A"], TARGET),
+            Probes(figure.nodes["A"], figure.nodes["H"], targets),
+        )
         pinger.wait_for_replies(100)
         cut = time.monotonic()
         figure.cables["CD"].cut()
@@ -117,7 +79,7 @@ def run(lsps: int, economy: bool, engine: str) -> None:
         report("pings lost, at 100 a second", str(pinger.lost))
         report(
             "time to switch",
-            f"{1000 * (lost[-1] - lost[0] + 1 / _PROBE_RATE if lost else 0):.1f} ms",
+            f"{1000 * (lost[-1] - lost[0] + 1 / PROBE_RATE if lost else 0):.1f} ms",
         )
         report(
             "probes lost in the cut, and in the repair",

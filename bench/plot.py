@@ -2,15 +2,34 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+
+_NO_METADATA = {"Date": None, "Creator": None}
+
+
+def _subplots(columns: int, size: tuple[float, float]) -> Any:
+    from matplotlib import pyplot
+
+    pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "lsrd"})
+    return pyplot.subplots(1, columns, figsize=size, layout="constrained")
+
+
+def plot_curves(
+    file: Path, panels: Mapping[str, Mapping[str, Mapping[int, float]]], across: str
+) -> None:
+    figure, row = _subplots(len(panels), (9, 3.5))
+    for axes, (title, curves) in zip(row, panels.items(), strict=True):
+        for name, curve in curves.items():
+            axes.plot(list(curve), list(curve.values()), marker="o", label=name)
+        axes.set(xlabel=across, ylabel=title)
+        axes.legend()
+    figure.savefig(file, metadata=_NO_METADATA)
 
 
 def plot_ratios(
     file: Path, series: Mapping[str, Mapping[str, float]], aims: Mapping[str, float], title: str
 ) -> None:
-    from matplotlib import pyplot
-
-    pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "lsrd"})
-    figure, axes = pyplot.subplots(figsize=(7, 3), layout="constrained")
+    figure, axes = _subplots(1, (7, 3))
     rows, height = range(len(aims)), 0.8 / len(series)
     for number, (name, ratios) in enumerate(series.items()):
         places = [row - 0.4 + (number + 0.5) * height for row in rows]
@@ -23,4 +42,4 @@ def plot_ratios(
     axes.margins(x=0.15)
     axes.invert_yaxis()
     axes.legend()
-    figure.savefig(file, metadata={"Date": None, "Creator": None})
+    figure.savefig(file, metadata=_NO_METADATA)

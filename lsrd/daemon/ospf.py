@@ -19,22 +19,19 @@ _IDLE_PERIOD = 0.5
 
 async def follow_ospf(router: Router, driver: Driver) -> None:
     """While ospfd does not answer, what it last said stands."""
-    last, trouble = None, ""
+    trouble = ""
     while True:
         if (folder := router.config.te.frr) is None:
-            last = None
             await asyncio.sleep(_IDLE_PERIOD)
             continue
         path = Path(folder) / "ospfd.vty"
         try:
-            if (answer := await _ask(path)) != last:
-                links = await asyncio.to_thread(ospf.read_links, answer)
-                if router.config.te.frr == folder:
-                    with driver.turn():
-                        router.rsvp.te.database.replace("frr", links)
-                    last = answer
+            links = await asyncio.to_thread(ospf.read_links, await _ask(path))
+            if router.config.te.frr == folder:
+                with driver.turn():
+                    router.rsvp.te.database.replace("frr", links)
             trouble = ""
-        except (OSError, EOFError, ValueError, OverflowError, asyncio.LimitOverrunError) as error:
+        except (OSError, EOFError, ValueError, asyncio.LimitOverrunError) as error:
             cause = error.strerror if isinstance(error, OSError) else str(error)
             if trouble != (trouble := cause or "it does not answer"):
                 log.warning("cannot read the TE database from %s: %s", path, trouble)

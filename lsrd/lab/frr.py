@@ -130,13 +130,16 @@ class Frr(_Instance):
 
 
 class Ospf(_Instance):
-    def __init__(self, node: Node, rates_bps: Mapping[str, int]) -> None:
+    def __init__(
+        self, node: Node, rates_bps: Mapping[str, int], broadcast: Sequence[str] = ()
+    ) -> None:
         """With OSPF-TE on these interfaces, each of which has so much to reserve."""
         zebra, lines = [], []
         for name, rate in rates_bps.items():
             zebra += [f"interface {name}", " link-params", "  enable", f"  max-rsv-bw {rate // 8}"]
             zebra += [" exit-link-params"]
-            lines += [f"interface {name}", " ip ospf network point-to-point"]
+            kind = "broadcast" if name in broadcast else "point-to-point"
+            lines += [f"interface {name}", f" ip ospf network {kind}"]
             lines += [" ip ospf hello-interval 1", " ip ospf dead-interval 4"]
         lines += [
             "router ospf",

@@ -34,6 +34,8 @@ class TeLink:
     affinity: int = 0
     learned: bool = False
     """From another domain's border, whose figures count our LSPs already."""
+    counted_bps: int = field(default=0, compare=False)
+    """What we had booked on such a link when its figure came."""
     free_bps: list[int] = field(default_factory=list, compare=False)
     up: bool = field(default=True, compare=False)
 
@@ -78,7 +80,14 @@ class Database:
 
     def replace(self, source: str, links: Iterable[TeLink]) -> None:
         """Where two sources have a link, the first by name counts."""
-        if (given := list(links)) == self.sources.get(source, []):
+        given, old = list(links), self.sources.get(source, [])
+        if same := given == old:
+            given = old
+        for link in given:
+            if link.learned:
+                link.counted_bps = sum(self._booked.get(link.key, ()))
+                self._correct(link)
+        if same:
             return
         self.sources[source] = given
         if not given:
@@ -163,7 +172,9 @@ class Database:
         booked = list(accumulate(self._booked.get(link.key) or [0] * PRIORITIES))
         credit = self._credit.get(link.key, (0, 0))[0]
         if link.learned and link.source != self.router_id:
-            link.free_bps = [rate + credit for rate in link.unreserved_bps]
+            link.free_bps = [
+                max(0, link.unreserved_bps[-1] + link.counted_bps - booked[-1])
+            ] * PRIORITIES
             return
         rates: Sequence[int] = link.unreserved_bps
         if link.source == self.router_id:

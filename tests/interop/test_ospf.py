@@ -17,6 +17,7 @@ LINKS = [
     ("wide", "wider"),
     ("wider", "tail"),
 ]
+BROADCAST = {"wide": ["wider"], "wider": ["wide"]}
 
 
 def test_a_tunnel_avoids_a_link_that_is_too_narrow(lab):
@@ -25,7 +26,7 @@ def test_a_tunnel_avoids_a_link_that_is_too_narrow(lab):
     for a, b in LINKS:
         lab.link(nodes[a], b, nodes[b], a)
         rates[a][b] = rates[b][a] = 10**6 if a == "narrow" else 10**7
-    ospfs = {name: Ospf(node, rates[name]) for name, node in nodes.items()}
+    ospfs = {name: Ospf(node, rates[name], BROADCAST.get(name, ())) for name, node in nodes.items()}
     routers = {}
     for name, node in nodes.items():
         tables = table("rsvp", retry_max="2s") + "".join(

@@ -109,7 +109,27 @@ def test_a_summary_takes_four_octets_a_link_and_never_understates(rate):
     assert len(data) == 4 + 2 * 4 + 4 and rate <= link.unreserved_bps[7] <= rate * 1.001 + 1000
 
 
-@pytest.mark.parametrize("answer", [b"MPLS-TE is not enabled!\n", b'{"ted": {"edges": 1}}', b""])
+@pytest.mark.parametrize("answer", [b"% OSPF instance not found\n", b""])
 def test_what_ospfd_says_instead_of_a_database_is_quoted(answer):
     with pytest.raises(ValueError, match="ospfd says"):
         ospf.read_links(answer)
+
+
+def test_an_lsa_counts_while_it_is_young_and_the_other_end_agrees():
+    def lsa(age, near, far):
+        return (
+            f"  LS age: {age}\n  Advertising Router: 198.19.0.{near}\n (Traffic Engineering LSA)\n"
+            f"  Link-ID: 198.19.0.{far}\n  Traffic Engineering Metric: 7\n"
+            "  Maximum Reservable Bandwidth: 1.25e+06 (B)\n  [0]: 2e+08 (B),\t[7]: 1000 (B)\n"
+            "  Resource class/color: 0x1f\n  Normal Average Link Delay: 2000 (micro-sec)\n"
+        )
+
+    text = "OSPF Router with ID\n" + lsa(1, 1, 2) + lsa(9, 2, 1) + lsa(1, 1, 3) + lsa(3600, 3, 1)
+    there, back = ospf.read_links(text.encode())
+    assert (there.target, there.metric, there.affinity, there.delay_us) == (
+        back.source,
+        7,
+        31,
+        2000,
+    )
+    assert there.unreserved_bps == (10**7,) * 7 + (8000,)
