@@ -1,5 +1,5 @@
 """An MPLS router for satellite terminals and hubs.
 
-The public Python API is `lsrd.sisap`, `lsrd.client` and `lsrd.conformance`. Every other module may
-change between releases.
+The public Python API is `lsrd.sisap`, `lsrd.client`, `lsrd.conformance` and `lsrd.layers`. Every
+other module may change between releases.
 """

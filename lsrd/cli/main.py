@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lsrd.cli import modem, oam, tunnel
+from lsrd.cli import decode, modem, oam, tunnel
 from lsrd.cli.entry import BAD_INPUT, FAILED, fail, run_daemon
 from lsrd.cli.modem import JsonOption
 from lsrd.cli.options import SOCKET, SocketOption, daemon_at
@@ -125,7 +125,7 @@ def show(
     print(json.dumps(rows) if as_json else (render_detail if detail else render_table)(table, rows))
 
 
-for _command in (oam.path, oam.ping, oam.trace):
+for _command in (oam.path, oam.ping, oam.trace, decode.decode):
     app.command()(_command)
 
 

@@ -14,13 +14,22 @@ from collections.abc import Callable
 from ipaddress import ip_address
 from pathlib import Path
 
-from lsrd_remote.frames import HEADER, LONGEST_BODY, Frame, Kind, ProtocolError, body_length
+from lsrd_remote.frames import (
+    HEADER,
+    LONGEST_BODY,
+    NONCE_SIZE,
+    TAG_SIZE,
+    Frame,
+    Kind,
+    ProtocolError,
+    body_length,
+)
 
-DEFAULT_ENDPOINT = "127.0.0.1:9647"
+DEFAULT_PORT = 9647
+DEFAULT_ENDPOINT = f"127.0.0.1:{DEFAULT_PORT}"
 
 Endpoint = Path | tuple[str, int]
 
-_NONCE, _TAG = 32, 16
 _SHORTEST_KEY, _LONGEST_KEY = 16, 4096
 _LONGEST_FIRST_BODY = 4096  # before the peer has shown that it holds the key
 _KEEPALIVE, _SILENCE = 1.0, 5.0
@@ -92,10 +101,10 @@ class Channel:
 
     async def greet(self, key: bytes, as_modem: bool) -> None:
         """Returns once the peer has shown that it holds the key."""
-        own = secrets.token_bytes(_NONCE)
+        own = secrets.token_bytes(NONCE_SIZE)
         self._writer.write(Frame(Kind.HELLO, own).encode())
         hello = Frame.decode(await self._read_frame())
-        if hello.kind != Kind.HELLO or len(hello.body) != _NONCE:
+        if hello.kind != Kind.HELLO or len(hello.body) != NONCE_SIZE:
             raise ProtocolError("the peer did not begin with a HELLO")
         nonces = hello.body + own if as_modem else own + hello.body
         keys = [hmac.digest(key, name + nonces, "sha256") for name in (b"to modem", b"from modem")]
@@ -120,7 +129,7 @@ class Channel:
     async def receive(self) -> Frame:
         data = await self._read_frame()
         expected = _tag(self._receiving_key, next(self._received), data)
-        if not hmac.compare_digest(await self._read(_TAG), expected):
+        if not hmac.compare_digest(await self._read(TAG_SIZE), expected):
             raise ProtocolError("authentication failed: the two ends' keys must be the same")
         self._heard_at = self._loop.time()
         return Frame.decode(data)
@@ -165,4 +174,4 @@ class Channel:
 
 
 def _tag(key: bytes, number: int, data: bytes) -> bytes:
-    return hmac.digest(key, number.to_bytes(8) + data, "sha256")[:_TAG]
+    return hmac.digest(key, number.to_bytes(8) + data, "sha256")[:TAG_SIZE]

@@ -21,6 +21,7 @@ from lsrd.sisap import (
 VERSION = 1
 HEADER = struct.Struct("!BBHII")  # SISAP_Header(): version, type, cause, transaction, length
 LONGEST_BODY = 2 << 20
+NONCE_SIZE, TAG_SIZE = 32, 16
 
 QueueRequest = QueueOpenRequest | QueueModifyRequest
 
@@ -28,7 +29,7 @@ _QUEUE = struct.Struct("!I6s2xIQ7Q")
 _COUNTERS = struct.Struct("!IIQQ")
 _ABSENT = 2**64 - 1
 _NO_DELAY = 2**32 - 1
-_CAUSES = (
+CAUSES = (
     *(Cause.SUCCESS, Cause.NO_CAPACITY, Cause.BAD_QIDSPEC, Cause.UNKNOWN_DESTINATION),
     *(Cause.UNKNOWN_QID, Cause.QID_IN_USE, Cause.BACKEND_ERROR),
 )
@@ -64,13 +65,13 @@ class Frame(NamedTuple):
     cause: Cause = Cause.SUCCESS
 
     def encode(self) -> bytes:
-        cause = _CAUSES.index(self.cause)
+        cause = CAUSES.index(self.cause)
         return HEADER.pack(VERSION, self.kind, cause, self.transaction, len(self.body)) + self.body
 
     @classmethod
     def decode(cls, data: bytes) -> "Frame":
         _, kind, cause, transaction, _ = HEADER.unpack_from(data)
-        return cls(kind, data[HEADER.size :], transaction, _CAUSES[min(cause, len(_CAUSES) - 1)])
+        return cls(kind, data[HEADER.size :], transaction, CAUSES[min(cause, len(CAUSES) - 1)])
 
 
 def body_length(header: bytes, longest: int) -> int:

@@ -1,0 +1,1 @@
+"""Explaining the signalling in a capture, with the codecs that the daemon itself uses."""
