@@ -10,6 +10,7 @@ import json
 import os
 import socket
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,10 @@ class Client:
     def remove_tunnel(self, name: str, /) -> None:
         self._ask(command="tunnel", action="remove", tunnel={"name": name})
 
+    def events(self, *sources: str, level: str = "info") -> Iterator[dict[str, Any]]:
+        """The objects of `lsrd events --json`, as they come. The first says that it follows."""
+        return ask(self._path, {"command": "events", "level": level, "sources": sources})
+
     def _ask(self, **request: object) -> list[dict[str, Any]]:
         return list(ask(self._path, request))
 
@@ -63,7 +68,8 @@ def ask(
         with socket.socket(socket.AF_UNIX) as sock:
             sock.settimeout(patience)
             sock.connect(str(path))
-            sock.sendall(json.dumps(request, default=str).encode() + b"\n")
+            with suppress(ConnectionError):  # It has refused already, and said why.
+                sock.sendall(json.dumps(request, default=str).encode() + b"\n")
             with sock.makefile("rb") as replies:
                 for reply in map(json.loads, replies):
                     if "error" in reply:

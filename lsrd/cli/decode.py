@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lsrd.cli.entry import BAD_INPUT, fail
-from lsrd.daemon.logs import printable
+from lsrd.core.text import printable
 from lsrd.wire.address import format_address
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from lsrd.daemon.logs import printable
+from lsrd.core.text import printable
 
 FAILED = 1
 BAD_INPUT = 2

@@ -6,24 +6,27 @@ from typing import Annotated
 
 import typer
 
-from lsrd.cli import decode, modem, oam, tunnel
+from lsrd.cli import decode, doctor, events, modem, oam, top, tunnel
 from lsrd.cli.entry import BAD_INPUT, FAILED, fail, run_daemon
-from lsrd.cli.modem import JsonOption
-from lsrd.cli.options import SOCKET, SocketOption, daemon_at
+from lsrd.cli.options import SOCKET, JsonOption, SocketOption, daemon_at, offering
 from lsrd.client import ControlError
+from lsrd.core.text import printable
 from lsrd.daemon.config import ConfigError
-from lsrd.daemon.logs import printable
 
 app = typer.Typer(
     help="An MPLS router for satellite terminals and hubs.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.add_typer(modem.app, name="modem")
 app.add_typer(tunnel.app, name="tunnel")
+
+TABLE_NAMES = (
+    *("neighbors", "discovery", "bindings", "es-lsps", "lsps", "rsvp-neighbors", "te-links"),
+    *("qids", "fib", "forwarding", "interfaces", "routes"),
+)
 
 ConfigOption = Annotated[
     Path,
@@ -101,8 +104,8 @@ def show(
         str,
         typer.Argument(
             metavar="TABLE",
-            help="neighbors, discovery, bindings, es-lsps, lsps, rsvp-neighbors, te-links, qids,"
-            " fib, forwarding, interfaces or routes.",
+            help=", ".join(TABLE_NAMES) + ".",
+            autocompletion=offering(*TABLE_NAMES),
         ),
     ],
     name: Annotated[
@@ -125,8 +128,25 @@ def show(
     print(json.dumps(rows) if as_json else (render_detail if detail else render_table)(table, rows))
 
 
-for _command in (oam.path, oam.ping, oam.trace, decode.decode):
+for _command in (
+    events.events,
+    events.log,
+    top.top,
+    oam.path,
+    oam.ping,
+    oam.trace,
+    decode.decode,
+    doctor.doctor,
+):
     app.command()(_command)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the configuration file."""
+    from lsrd.daemon.schema import config_schema
+
+    print(json.dumps(config_schema(), indent=1))
 
 
 @app.command()

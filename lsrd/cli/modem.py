@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from lsrd.cli.entry import BAD_INPUT, FAILED, fail
+from lsrd.cli.options import JsonOption
 from lsrd.core.units import parse_duration, parse_rate
 
 T = TypeVar("T")
@@ -18,7 +19,6 @@ _DEFAULT_ADDRESS = "127.0.0.1:9647"
 _DEFAULT_KEY_FILE = Path("modem.key")
 _LONGEST_DELAY = 60.0
 
-JsonOption = Annotated[bool, typer.Option("--json", help="One JSON array of objects.")]
 Address = Annotated[
     str,
     typer.Option(

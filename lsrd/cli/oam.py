@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from lsrd.cli.entry import FAILED
-from lsrd.cli.modem import JsonOption
-from lsrd.cli.options import SOCKET, SocketOption, daemon_at, parse_keys
+from lsrd.cli.options import SOCKET, JsonOption, SocketOption, daemon_at, parse_keys
 from lsrd.cli.render import render_detail
 from lsrd.client import ask
 from lsrd.wire.echo import Code

@@ -1,7 +1,7 @@
 """What the commands that talk to a daemon share."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
@@ -16,12 +16,22 @@ SOCKET = Path(DEFAULT_SOCKET)
 
 _LISTS = ("path", "backup_path", "prefixes", "sources", "dscp", "inner_labels")
 
+JsonOption = Annotated[bool, typer.Option("--json", help="One JSON array of objects.")]
 SocketOption = Annotated[
     Path,
     typer.Option(
         metavar="PATH", envvar="LSRD_SOCKET", readable=False, help="The daemon's control socket."
     ),
 ]
+
+
+def offering(*words: str) -> Callable[[str], list[str]]:
+    """For shell completion."""
+
+    def complete(incomplete: str) -> list[str]:
+        return [word for word in words if word.startswith(incomplete)]
+
+    return complete
 
 
 @contextmanager

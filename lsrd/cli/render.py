@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from lsrd.core.text import printable
 from lsrd.core.units import format_rate
-from lsrd.daemon.logs import printable
 
 _COLUMNS = {
     "neighbors": "lsr_id state role transport_address interfaces advertisement uptime_s error",

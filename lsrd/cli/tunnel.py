@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from lsrd.cli.options import SOCKET, SocketOption, daemon_at, parse_keys
-from lsrd.daemon.logs import printable
+from lsrd.core.text import printable
 
 app = typer.Typer(
     help="Add, change and remove RSVP-TE tunnels.", no_args_is_help=True, rich_markup_mode=None

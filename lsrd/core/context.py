@@ -2,11 +2,13 @@
 
 import logging
 from collections import Counter
+from collections.abc import Collection
 from random import Random
 
 from msgspec import Struct
 
 from lsrd.core.agenda import Agenda
+from lsrd.core.limits import Limits
 
 _QUIET_SECONDS = 10.0
 
@@ -19,6 +21,8 @@ class Log(Effect, frozen=True):
     level: int
     source: str
     text: str
+    event: str | None = None
+    """Its name in `lsrd events`, if scripts may want to tell it from others."""
 
 
 class Context(Agenda):
@@ -31,6 +35,9 @@ class Context(Agenda):
         """By protocol, direction and message type."""
         self.drops: Counter[tuple[str, str]] = Counter()
         """By protocol and reason."""
+        self.verbose: Collection[str] = ()
+        """The sources whose `debug` lines somebody reads. Hot paths look here first."""
+        self.limits = Limits()
         self._effects: list[Effect] = []
         self._quiet_until: dict[tuple[str, str], float] = {}
 
@@ -44,11 +51,11 @@ class Context(Agenda):
     def debug(self, source: str, text: str) -> None:
         self.emit(Log(logging.DEBUG, source, text))
 
-    def info(self, source: str, text: str) -> None:
-        self.emit(Log(logging.INFO, source, text))
+    def info(self, source: str, text: str, event: str | None = None) -> None:
+        self.emit(Log(logging.INFO, source, text, event))
 
-    def warn(self, source: str, text: str) -> None:
-        self.emit(Log(logging.WARNING, source, text))
+    def warn(self, source: str, text: str, event: str | None = None) -> None:
+        self.emit(Log(logging.WARNING, source, text, event))
 
     def warn_rarely(self, source: str, topic: str, text: str) -> None:
         """Warn of something that a peer can repeat at will. Topics must be a fixed set."""
@@ -60,3 +67,8 @@ class Context(Agenda):
         """Count a message that was not acted on, and say why."""
         self.drops[protocol, reason] += 1
         self.warn_rarely(protocol, reason, f"dropped ({reason}): {detail}")
+
+    def over_limit(self, protocol: str, key: str, what: str) -> None:
+        """Count what was refused because of the limit with that key."""
+        detail = f"{what}, as limits.{key} is {getattr(self.limits, key)}"
+        self.drop(protocol, f"limit_{key}", detail)

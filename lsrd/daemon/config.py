@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from ipaddress import IPv4Address, ip_address
+from ipaddress import IPv4Address
 from typing import Any, Literal
 
 from msgspec import Struct, field
 
-from lsrd.core.defaults import DEFAULT_SOCKET
+from lsrd.core.limits import Limits
 from lsrd.core.units import Duration, Rate, format_rate, require_range
+from lsrd.daemon.settings import ControlSettings, LogSettings, MetricsSettings, SnmpSettings
 from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import FAMILIES, Advertisement, LdpInterface, LdpSettings, check_hello_times
 from lsrd.mpls.diffserv import DiffservSettings
@@ -25,44 +26,9 @@ from lsrd.sisap.settings import SisapSettings
 from lsrd.te.settings import TeSettings, check_mask
 from lsrd.wire.address import IPV6_FAMILY, format_prefix, is_unicast, to_address
 
-_LONGEST_SOCKET_PATH = 107
-
 
 class ConfigError(Exception):
     """One line that gives the file, the key and the cause."""
-
-
-class ControlSettings(Struct, frozen=True):
-    socket: str = DEFAULT_SOCKET
-
-    def __post_init__(self) -> None:
-        if not 0 < len(self.socket.encode()) <= _LONGEST_SOCKET_PATH or "\0" in self.socket:
-            raise ValueError(f"socket: must be a path of at most {_LONGEST_SOCKET_PATH} octets")
-
-
-class MetricsSettings(Struct, frozen=True):
-    listen: str = "127.0.0.1:9646"
-
-    @property
-    def endpoint(self) -> tuple[str, int] | None:
-        if self.listen.lower() == "off":
-            return None
-        host, _, port = self.listen.rpartition(":")
-        host = "127.0.0.1" if host.lower() == "localhost" else host.strip("[]")
-        if not 0 < int(port) <= 0xFFFF:
-            raise ValueError(port)
-        return str(ip_address(host)), int(port)
-
-    def __post_init__(self) -> None:
-        try:
-            _ = self.endpoint
-        except ValueError:
-            example = 'write an address and a port, like "127.0.0.1:9646", or "off"'
-            raise ValueError(f'listen: cannot use "{self.listen}"; {example}') from None
-
-
-class LogSettings(Struct, frozen=True):
-    level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class InterfaceSettings(Struct, frozen=True):
@@ -122,7 +88,9 @@ class Config(Struct, frozen=True):
     router_id: IPv4Address
     control: ControlSettings = ControlSettings()
     metrics: MetricsSettings = MetricsSettings()
+    snmp: SnmpSettings = SnmpSettings()
     log: LogSettings = LogSettings()
+    limits: Limits = Limits()
     forwarding: ForwardingSettings = ForwardingSettings()
     sisap: SisapSettings = SisapSettings()
     diffserv: DiffservSettings = DiffservSettings()

@@ -18,6 +18,8 @@ from lsrd.linux.errors import HostError, explained
 Answer = Callable[[dict[str, object]], AsyncGenerator[list[dict[str, object]], None]]
 
 _PATIENCE = 60.0
+_MOST_CLIENTS = 128
+_LONGEST_REQUEST = 1 << 20
 
 
 class RequestError(Exception):
@@ -25,8 +27,10 @@ class RequestError(Exception):
 
 
 class ControlServer:
-    def __init__(self, path: str, answer: Answer) -> None:
+    def __init__(self, path: str, answer: Answer, refused: Callable[[str, str, str], None]) -> None:
         self._answer = answer
+        self._refused = refused
+        self._clients = 0
         self._name = path  # A socket's address is short, so it is used as it was given.
         self._path = Path(path).absolute()
         self._server: asyncio.Server | None = None
@@ -50,7 +54,9 @@ class ControlServer:
             self._socket = sock
 
     async def serve(self) -> None:
-        self._server = await asyncio.start_unix_server(self._serve, sock=self._socket)
+        self._server = await asyncio.start_unix_server(
+            self._serve, sock=self._socket, limit=_LONGEST_REQUEST
+        )
 
     def close(self) -> None:
         if self._server:
@@ -73,9 +79,10 @@ class ControlServer:
         raise HostError(f"control.socket: another daemon is running on {self._path}")
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._clients += 1
         try:
             try:
-                async with aclosing(self._answer(await _read_request(reader))) as batches:
+                async with aclosing(self._answer(await self._read(reader))) as batches:
                     async for rows in batches:
                         await _reply(writer, {"rows": rows})
             except RequestError as error:
@@ -85,18 +92,25 @@ class ControlServer:
         except OSError:  # The client left, or stopped reading.
             writer.transport.abort()
         finally:
+            self._clients -= 1
             writer.close()
 
-
-async def _read_request(reader: asyncio.StreamReader) -> dict[str, object]:
-    try:
-        async with asyncio.timeout(_PATIENCE):
-            request = json.loads(await reader.readline())
-    except (ValueError, RecursionError):
-        request = None
-    if not isinstance(request, dict):
+    async def _read(self, reader: asyncio.StreamReader) -> dict[str, object]:
+        if self._clients > _MOST_CLIENTS:
+            raise self._refusal("connections", f"more than {_MOST_CLIENTS} clients are connected")
+        try:
+            async with asyncio.timeout(_PATIENCE):
+                line = await reader.readline()
+        except ValueError:
+            raise self._refusal("request_size", "a request may have at most 1 MiB") from None
+        with suppress(ValueError, RecursionError):
+            if isinstance(request := json.loads(line), dict):
+                return request
         raise RequestError("a request is one JSON object on one line")
-    return request
+
+    def _refusal(self, limit: str, why: str) -> RequestError:
+        self._refused("control", f"limit_{limit}", why)
+        return RequestError(why)
 
 
 async def _reply(writer: asyncio.StreamWriter, reply: dict[str, object]) -> None:

@@ -5,6 +5,7 @@ import logging
 import signal
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from random import Random
 
@@ -16,8 +17,8 @@ from lsrd.daemon.config_file import load_config
 from lsrd.daemon.control import ControlServer
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.forwarding import Forwarding
-from lsrd.daemon.http import MetricsServer
-from lsrd.daemon.logs import log_stray_error, start_logging
+from lsrd.daemon.http import HttpServer
+from lsrd.daemon.logs import Logs, log_stray_error
 from lsrd.daemon.metrics import Metrics
 from lsrd.daemon.modems import Modems
 from lsrd.daemon.network import Network
@@ -27,6 +28,8 @@ from lsrd.daemon.requests import Requests
 from lsrd.daemon.router import Router
 from lsrd.daemon.runtime import collect_garbage, tune_runtime
 from lsrd.daemon.state import StateFile
+from lsrd.daemon.subagent import Subagent
+from lsrd.daemon.systemd import feed_watchdog, notify
 from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
 from lsrd.linux.kernel import KernelWatcher
@@ -45,7 +48,6 @@ def run(path: Path) -> None:
     """Run until SIGTERM or SIGINT. Raises ConfigError or HostError if it cannot start."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until there is something to reload.
     config = load_config(path)
-    start_logging()
     tune_runtime()
 
     async def main() -> None:
@@ -60,6 +62,7 @@ class Daemon:
     def __init__(self, path: Path, config: Config) -> None:
         context = Context(time.monotonic(), Random())
         self._path = path
+        self._logs = Logs(partial(setattr, context, "verbose"))
         self._router = Router(context, config, platform_label_space())
         self._driver = Driver(context, self._perform)
         self._kernel = KernelWatcher(self._router.rib, self._driver.turn)
@@ -68,12 +71,15 @@ class Daemon:
         self._forwarding = Forwarding(self._router, self._driver)
         self._state = StateFile(self._router, self._driver)
         self._metrics = Metrics(self._router, self._driver, self._kernel)
-        self._metrics_server = MetricsServer(self._metrics.render)
+        self._http = HttpServer(self._metrics.render, self._router.unready, self._refused)
         self._tunnels = RunTimeTunnels(self._router)
         self._reloading = asyncio.Lock()
         self._probes = Probes(self._router, self._driver)
-        requests = Requests(self._router, self._driver, self._probes, self._reload, self._reloading)
-        self._control = ControlServer(config.control.socket, requests.answer)
+        requests = Requests(
+            self._router, self._driver, self._probes, self._logs, self._reload, self._reloading
+        )
+        self._control = ControlServer(config.control.socket, requests.answer, self._refused)
+        self._snmp = Subagent(self._router)
         self._hangup = asyncio.Event()
         self._stop = asyncio.Event()
 
@@ -85,7 +91,7 @@ class Daemon:
         try:
             self._control.bind()
             await self._acquire(config)
-            logging.getLogger().setLevel(config.log.level.upper())
+            self._logs.configure(config.log)
             saved = self._state.load()
             inherited = self._forwarding.start(inherit=saved is not None)
             self._kernel.set_ipv6(IPV6_FAMILY in config.ldp_families)
@@ -95,9 +101,10 @@ class Daemon:
             self._apply(config)
             await self._control.serve()
             log.info("running as %s", config.router_id)
+            notify("READY=1")
             chores = [self._kernel.follow(), self._driver.measure_lag()]
             chores += [self._reload_on_hangup(), self._state.keep_saving(), collect_garbage()]
-            chores += [follow_ospf(self._router, self._driver)]
+            chores += [follow_ospf(self._router, self._driver), feed_watchdog()]
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(chore) for chore in chores]
                 await self._stop.wait()
@@ -107,19 +114,21 @@ class Daemon:
         finally:
             self._forwarding.stop()
             self._control.close()
-            self._metrics_server.close()
+            self._http.close()
+            self._snmp.move_to(None)
 
     async def _acquire(self, config: Config) -> None:
         """All that can fail comes before any change, and is undone if it does."""
         try:
             await self._network.acquire(config)
-            await self._metrics_server.move_to(config.metrics.endpoint)
+            await self._http.move_to(config.metrics.endpoint)
         except HostError:
             self._network.trim(self._router.config)
             raise
 
     def _apply(self, config: Config) -> None:
-        logging.getLogger().setLevel(config.log.level.upper())
+        self._logs.configure(config.log)
+        self._snmp.move_to(config.snmp.endpoint)
         self._network.trim(config)
         self._kernel.set_ipv6(IPV6_FAMILY in config.ldp_families)
         with self._driver.turn():
@@ -138,12 +147,12 @@ class Daemon:
                 await self._acquire(config)
             except (ConfigError, HostError) as error:
                 self._metrics.reloads["failure",] += 1
-                log.error("not reloaded: %s", error)
+                log.error("not reloaded: %s", error, extra={"event": "reload_failed"})
                 raise
             self._tunnels.reloaded(file)
             self._apply(config)
             self._metrics.reloads["success",] += 1
-            log.info("reloaded %s", self._path)
+            log.info("reloaded %s", self._path, extra={"event": "reloaded"})
 
     async def _reload_on_hangup(self) -> None:
         while await self._hangup.wait():
@@ -152,7 +161,8 @@ class Daemon:
                 await self._reload()
 
     async def _shut_down(self) -> None:
-        log.info("stopping")
+        log.info("stopping", extra={"event": "stopping"})
+        notify("STOPPING=1")
         async with self._reloading:
             with self._driver.turn():
                 self._router.shut_down()
@@ -169,10 +179,15 @@ class Daemon:
                 return
             await asyncio.sleep(0.01)
 
+    def _refused(self, protocol: str, reason: str, detail: str) -> None:
+        with self._driver.turn():
+            self._router.context.drop(protocol, reason, detail)
+
     def _perform(self, effect: Effect) -> None:
         match effect:
             case Log():
-                logging.getLogger(f"lsrd.{effect.source}").log(effect.level, "%s", effect.text)
+                logger = logging.getLogger(f"lsrd.{effect.source}")
+                logger.log(effect.level, "%s", effect.text, extra={"event": effect.event})
             case CallBackend():
                 self._modems.call(effect)
             case AbandonCall():

@@ -15,7 +15,7 @@ from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Attachment, Framing
 from lsrd.linux.errors import HostError
 from lsrd.linux.netlink import Requests
-from lsrd.linux.sockets import ip_setting
+from lsrd.linux.sockets import filters_strictly
 from lsrd.rsvp.effects import SendLabelled
 
 log = logging.getLogger("lsrd.forwarding")
@@ -122,7 +122,7 @@ class Forwarding:
                     warnings.add(f"{interface.name} is not Ethernet, so it can carry no labels")
                     continue
                 wanted[interface.index] = Attachment(settings.satellite, self._framing(settings))
-                if _filters_strictly(interface.name):
+                if filters_strictly(interface.name):
                     warnings.add(
                         f"strict rp_filter on {interface.name} drops replies from beyond an LSP;"
                         f" `sysctl net/ipv4/conf/{interface.name}/rp_filter=2` lets them in"
@@ -145,11 +145,6 @@ class Forwarding:
             f"an eBPF map took no more ({error.strerror}), so Python switches packets, slowly;"
             " raise forwarding.entries and restart",
         )
-
-
-def _filters_strictly(interface: str) -> bool:
-    """The greater of an interface's rp_filter and that of "all" counts."""
-    return max(ip_setting(4, name, "rp_filter") or 0 for name in ("all", interface)) == 1
 
 
 def _explain(engine: str, error: OSError) -> str:

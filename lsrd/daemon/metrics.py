@@ -8,13 +8,13 @@ from collections import Counter
 
 from prometheus_client.process_collector import ProcessCollector
 
+from lsrd.core.text import printable
 from lsrd.daemon.driver import Driver
-from lsrd.daemon.logs import printable
 from lsrd.daemon.router import RUNNING, Router
 from lsrd.daemon.snapshot import Snapshot, in_slices
 from lsrd.daemon.tables.ldp import es_blocks
 from lsrd.daemon.tables.rsvp import lsp_state
-from lsrd.daemon.tables.sisap import qids
+from lsrd.daemon.tables.sisap import open_queues, qid_row
 from lsrd.forwarding.model import FORWARDED, Outcome
 from lsrd.ldp.economy.states import Cause
 from lsrd.linux.kernel import KernelWatcher
@@ -23,6 +23,7 @@ from lsrd.wire.address import format_address
 
 _QID_LABELS = ("qid", "interface", "role", "destination")
 _LSP_LABELS = ("qid", "name", "from", "to", "tunnel_id", "lsp_id")
+_BOUNDED = ("qids", "ldp_neighbors", "tunnels", "lsps")
 _QID_COLUMNS = {
     "rate_bps": ("lsrd_qid_rate_bps", "The reserved rate R, in bits a second."),
     "lease_s": ("lsrd_qid_lease_seconds", "The lease time; 0 for hard state."),
@@ -46,7 +47,7 @@ class Metrics:
 
     async def render(self) -> bytes:
         """Large tables are read and written in slices: a thread would fight for the GIL."""
-        snapshot = Snapshot()
+        snapshot = Snapshot(most_items=self._router.config.metrics.most_items)
         await self._qids(snapshot)
         self._sisap(snapshot)
         await self._ldp(snapshot)
@@ -54,16 +55,33 @@ class Metrics:
         await self._economy(snapshot)
         self._forwarding(snapshot)
         self._daemon(snapshot)
+        omitted = {(kind,): snapshot.omitted(kind) for kind in _BOUNDED}
+        snapshot.add("lsrd_metrics_omitted", "Items beyond metrics.most_items.", "kind", omitted)
         snapshot.families += self._process.collect()
         return await snapshot.write()
 
     async def _qids(self, out: Snapshot) -> None:
+        """Each signalling QID has its series, and so do as many others as may."""
+        router = self._router
         families = {key: out.family(*about, _QID_LABELS) for key, about in _QID_COLUMNS.items()}
-        async for row in in_slices(qids(self._router)):
-            labels = [str(row[label]) for label in _QID_LABELS]
-            for key, family in families.items():
-                if isinstance(value := row[key], int | float):
-                    family.add_metric(labels, value)
+        counts: Counter[tuple[str, str]] = Counter()
+        late = Counter({(name,): 0 for name in router.qids.ports})
+        async for port, queue in in_slices(open_queues(router)):
+            counts[port.name, queue.kind.role] += 1
+            reading, slack = (
+                port.meter.readings.get(queue.qid),
+                queue.granted and queue.granted.slack_s,
+            )
+            late[port.name,] += bool(reading and slack and reading.slack_s > slack)
+            if queue.kind.role == "signalling" or out.has_room("qids"):
+                row = qid_row(router, port, queue)
+                labels = [str(row[label]) for label in _QID_LABELS]
+                for key, family in families.items():
+                    if isinstance(value := row[key], int | float):
+                        family.add_metric(labels, value)
+        out.add("lsrd_sisap_qids", "Open QIDs.", "interface role", counts)
+        text = "QIDs whose measured slack term exceeds the one asked for."
+        out.add("lsrd_sisap_qids_over_slack", text, "interface", late)
 
     def _sisap(self, out: Snapshot) -> None:
         qids = self._router.qids
@@ -133,9 +151,14 @@ class Metrics:
 
     async def _ldp(self, out: Snapshot) -> None:
         ldp = self._router.ldp
+        every = sorted(ldp.neighbors.values(), key=lambda neighbor: neighbor.id)
+        up = sum(neighbor.peer is not None for neighbor in every)
+        states = {("up",): up, ("down",): len(every) - up}
+        out.add("lsrd_ldp_neighbors", "LDP neighbours, by their sessions.", "state", states)
         peers = {
             (format_address(n.id.lsr_id),): n.peer
-            async for n in in_slices(list(ldp.neighbors.values()))
+            async for n in in_slices(every)
+            if out.has_room("ldp_neighbors")
         }
         out.add(
             "lsrd_ldp_neighbor_up",
@@ -162,11 +185,14 @@ class Metrics:
         up = out.family("lsrd_rsvp_tunnel_up", "Whether a configured tunnel is up.", ["name"])
         async for name, tunnel in in_slices(list(rsvp.tunnels.items())):
             state = lsp_state(tunnel.carrying or tunnel.legs[0].lsp)
-            up.add_metric([name], state == "up")
+            if out.has_room("tunnels"):
+                up.add_metric([printable(name)], state == "up")
             counts["head", state] += 1
         joins = out.family("lsrd_qid_lsp_info", "An RSVP-TE LSP uses this QID.", _LSP_LABELS)
         async for lsp in in_slices(list(rsvp.lsps.table.values())):
             for qid in nhlfe.qids if (nhlfe := lsp.nhlfe()) else ():
+                if not out.has_room("lsps"):
+                    continue
                 ends = map(format_address, (lsp.sender.head, lsp.session.tail))
                 numbers = (lsp.session.tunnel_id, lsp.sender.lsp_id)
                 joins.add_metric([str(qid), printable(lsp.name), *ends, *map(str, numbers)], 1)

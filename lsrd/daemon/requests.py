@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
 from typing import Annotated, Literal, TypeVar
 
 import msgspec
@@ -13,8 +14,10 @@ from lsrd.core.units import suggest
 from lsrd.daemon.config import ConfigError
 from lsrd.daemon.control import RequestError
 from lsrd.daemon.driver import Driver
+from lsrd.daemon.logs import Logs
 from lsrd.daemon.probes import Probes
 from lsrd.daemon.router import Router
+from lsrd.daemon.settings import LOG_SOURCES, OTHER_SOURCES, Level
 from lsrd.daemon.tables import TABLES
 from lsrd.daemon.tables.columns import Row
 from lsrd.daemon.tables.te import explain_path
@@ -60,7 +63,17 @@ class Probe(_Request):
     timeout: Annotated[float, Meta(gt=0, le=50)] = 2
 
 
-_Any = Show | Reload | Clear | Tunnel | Path | Probe
+class Events(_Request):
+    level: Level = "info"
+    sources: frozenset[str] = frozenset()
+
+
+class Log(_Request):
+    source: str | None = None
+    level: Level | None = None
+
+
+_Any = Show | Reload | Clear | Tunnel | Path | Probe | Events | Log
 
 
 class Requests:
@@ -69,12 +82,14 @@ class Requests:
         router: Router,
         driver: Driver,
         probes: Probes,
+        logs: Logs,
         reload: Callable[[], Awaitable[None]],
         reloading: asyncio.Lock,
     ) -> None:
         self._router = router
         self._driver = driver
         self._probes = probes
+        self._logs = logs
         self._reload = reload
         self._reloading = reloading
 
@@ -101,6 +116,20 @@ class Requests:
                 case Probe(target, sequence, ttl, mapping, timeout):
                     expected = None if mapping is None else bytes.fromhex(mapping)
                     yield [await self._probes.probe(target, sequence, ttl, expected, timeout)]
+                case Events(level, sources):
+                    for source in sources:
+                        _require_source(source, (*LOG_SOURCES, *OTHER_SOURCES))
+                    async with aclosing(self._logs.follow(level, sources)) as batches:
+                        async for batch in batches:
+                            yield batch
+                case Log(chosen, wanted):
+                    if chosen is not None:
+                        _require_source(chosen, LOG_SOURCES)
+                    if wanted:
+                        self._logs.set_level(chosen, wanted)
+                    yield [
+                        {"source": name, "level": own} for name, own in self._logs.levels.items()
+                    ]
         except msgspec.ValidationError as error:
             raise RequestError(f"cannot understand the request: {error}") from None
         except (ConfigError, HostError, ValueError) as error:
@@ -143,3 +172,8 @@ class Requests:
             hint = "`lsrd show neighbors` lists them"
             raise RequestError(f"{asked.lsr_id} is not an LDP neighbour; {hint}")
         self._router.ldp.clear(lsr_id, asked.soft)
+
+
+def _require_source(source: str, known: tuple[str, ...]) -> None:
+    if source not in known:
+        raise RequestError(f'unknown source "{source}"; {suggest(source, known)}')

@@ -13,6 +13,7 @@ from lsrd.mpls.rib import NextHop, Rib
 from lsrd.oam.responder import Responder
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.sisap.manager import QidManager
+from lsrd.sisap.queue import Holds
 from lsrd.wire.address import Address, Prefix, to_address
 
 RUNNING = "up"
@@ -47,6 +48,7 @@ class Router:
     def configure(self, config: Config) -> None:
         """Each core compares the new settings with its own, and acts on the difference alone."""
         old, self.config, self.running = self.config, config, True
+        self.context.limits = config.limits
         self.rib.on_prefix = self._route_changed
         self.rib.on_interfaces = self._review_interfaces
         self.qids.configure(config.sisap)
@@ -64,6 +66,18 @@ class Router:
         self.rsvp.shut_down()
         self.ldp.shut_down()
         self.qids.set_interfaces({})
+
+    def unready(self) -> str | None:
+        """What keeps the router from carrying traffic. A terrestrial link that is down does not."""
+        if not self.running:
+            return "lsrd is starting or stopping"
+        for settings in self.config.interfaces:
+            state, port = self.interface_states[settings.name], self.qids.ports.get(settings.name)
+            if settings.satellite and state != RUNNING:
+                return f"{settings.name}: {state}"
+            if port and (port.outage or port.signalling.holds is not Holds.YES):
+                return f"{settings.name}: the modem carries no signalling"
+        return None if RUNNING in self.interface_states.values() else "no interface is up"
 
     def ports_changed(self) -> None:
         self._review_interfaces()
@@ -95,7 +109,7 @@ class Router:
         states = {i.name: self._state(i, present.get(i.name)) for i in configured}
         for name, state in states.items():
             if state != self.interface_states.get(name):
-                self.context.info("interface", f"{name}: {state}")
+                self.context.info("interface", f"{name}: {state}", "interface")
         self.interface_states = states
         ldp: Links = {}
         rsvp: Links = {}

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from collections import Counter
 from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -24,6 +25,16 @@ Key = TypeVar("Key", bound=tuple[str, ...])
 @dataclass
 class Snapshot:
     families: list[Metric] = field(default_factory=list)
+    most_items: int = 0
+    _items: Counter[str] = field(default_factory=Counter)
+
+    def has_room(self, kind: str) -> bool:
+        """Whether one more item of this kind may have series of its own."""
+        self._items[kind] += 1
+        return self._items[kind] <= self.most_items
+
+    def omitted(self, kind: str) -> int:
+        return max(0, self._items[kind] - self.most_items)
 
     def collect(self) -> Iterable[Metric]:
         return self.families

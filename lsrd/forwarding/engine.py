@@ -16,7 +16,7 @@ from lsrd.forwarding.hairpin import create_hairpin, find_hairpin, remove_hairpin
 from lsrd.forwarding.model import Accelerator, Attachment, Framing
 from lsrd.forwarding.ports import Ports
 from lsrd.forwarding.reconciler import Reconciler
-from lsrd.forwarding.switch import Switch
+from lsrd.forwarding.switch import EchoListener, Switch
 from lsrd.forwarding.tables import Tables
 from lsrd.linux.filters import Filters
 from lsrd.linux.neighbours import Neighbours
@@ -63,7 +63,7 @@ class Engine:
         self._ebpf = ebpf
         self._borrowed: dict[NextHop, Timer] = {}
         self._unsent: deque[tuple[Nhlfe, bytes, int]] = deque(maxlen=_MOST_UNSENT)
-        self.on_echo: Callable[[int, int | None, Nhlfe | None, bytes], None] = lambda *_: None
+        self.on_echo: EchoListener = lambda *_: None
         self._attached: dict[int, Attachment] = {}
         self._wanted: dict[int, Attachment] = {}
         self._present: set[int] = set()
@@ -150,13 +150,15 @@ class Engine:
         self._unsent.extend(each for each in waiting if each[0].egress.hop != hop)
         return [each for each in waiting if each[0].egress.hop == hop]
 
-    def _echo(self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes) -> None:
+    def _echo(
+        self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes, depth: int
+    ) -> None:
         with self._turn():
-            self.on_echo(interface, label, nhlfe, packet)
+            self.on_echo(interface, label, nhlfe, packet, depth)
 
     def _bare_echo(self, interface: int, frame: bytes) -> None:
         """After penultimate-hop popping. The kernel drops it, as it is for 127.0.0.0/8."""
-        self._echo(interface, None, None, frame[_HEADER:])
+        self._echo(interface, None, None, frame[_HEADER:], 1)
 
     def _take_over(self, tries: Iterator[int]) -> None:
         unresolved = not all(each.header for each in self.tables.hops.adjacencies.values())

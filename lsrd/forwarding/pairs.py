@@ -42,21 +42,22 @@ class Lossless:
     def keeps(self, number: int, now: float) -> bool:
         own = (number + self._shift) % 2**32
         near = (own - self._highest + LOSSLESS_WINDOW) % 2**32 < 2 * LOSSLESS_WINDOW
-        if not near or self._kept_at == -math.inf:
+        if not near or self._kept_at == -math.inf or self._seen(own // _BLOCK) >> own % _BLOCK & 1:
             if now - self._kept_at <= self._timeout:
                 return False
             # Shifted beyond all that the blocks have seen, so that none needs clearing.
             own = self._highest = (self._highest + 2 * _BLOCKS * _BLOCK) % 2**32
             self._shift = own - number
-        block, bit = own // _BLOCK, 1 << own % _BLOCK
-        known, seen = self._blocks.get(block % _BLOCKS, (block, 0))
-        if known == block and seen & bit:
-            return False
-        self._blocks[block % _BLOCKS] = block, (seen if known == block else 0) | bit
+        block = own // _BLOCK
+        self._blocks[block % _BLOCKS] = block, self._seen(block) | 1 << own % _BLOCK
         if (own - self._highest) % 2**32 < LOSSLESS_WINDOW:
             self._highest = own
         self._kept_at = now
         return True
+
+    def _seen(self, block: int) -> int:
+        known, seen = self._blocks.get(block % _BLOCKS, (block, 0))
+        return seen if known == block else 0
 
 
 def selector_for(selection: Selection) -> InOrder | Lossless:

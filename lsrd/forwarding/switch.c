@@ -418,6 +418,12 @@ INLINE int is_for_loopback(struct ipv4 *ip)
 	return !is_ipv6(ip) && *(u8 *)&ip->destination == 127;
 }
 
+INLINE u32 seen_of(struct pair *pair, u32 block)
+{
+	u32 slot = block % BLOCKS;
+	return pair->slots[slot].block == block ? pair->slots[slot].seen : 0;
+}
+
 INLINE int keeps(struct pair *pair, u32 number)
 {
 	u64 now = ktime_get_ns();
@@ -428,16 +434,16 @@ INLINE int keeps(struct pair *pair, u32 number)
 			pair->number = number + 1;
 	} else {
 		u32 own = number + pair->shift;
-		kept = own - pair->number + LOSSLESS_WINDOW < 2 * LOSSLESS_WINDOW && pair->kept_at;
+		kept = own - pair->number + LOSSLESS_WINDOW < 2 * LOSSLESS_WINDOW && pair->kept_at &&
+		       !(seen_of(pair, own / BLOCK) >> own % BLOCK & 1);
 		if (!kept && (kept = stalled)) {
 			own = pair->number += 2 * BLOCKS * BLOCK;
 			pair->shift = own - number;
 		}
-		u32 block = own / BLOCK, bit = 1u << own % BLOCK, slot = block % BLOCKS;
-		u32 seen = pair->slots[slot].block == block ? pair->slots[slot].seen : 0;
-		if ((kept = kept && !(seen & bit))) {
+		if (kept) {
+			u32 block = own / BLOCK, slot = block % BLOCKS;
+			pair->slots[slot].seen = seen_of(pair, block) | 1u << own % BLOCK;
 			pair->slots[slot].block = block;
-			pair->slots[slot].seen = seen | bit;
 			if (own - pair->number < LOSSLESS_WINDOW)
 				pair->number = own;
 		}

@@ -50,6 +50,10 @@ def _exit(nhlfe: Nhlfe, adjacency: Adjacency, tc: int, outcome: Outcome) -> _Exi
     return _Exit(adjacency, own and (treatment.qids[tc] or own), treatment.phbs[tc])
 
 
+EchoListener = Callable[[int, int | None, Nhlfe | None, bytes, int], None]
+"""Hears of an echo request that ends here: its interface, label, entry, IP packet and depth."""
+
+
 class Switch:
     def __init__(self, tables: Tables, output: Output, clock: Callable[[], float]) -> None:
         self._tables = tables
@@ -57,8 +61,7 @@ class Switch:
         self._clock = clock
         self._errors_paid_until = 0.0
         self.satellites: frozenset[int] = frozenset()
-        self.on_echo: Callable[[int, int | None, Nhlfe | None, bytes], None] = lambda *_: None
-        """Hears of an echo request that ends here: its interface, label, entry and IP packet."""
+        self.on_echo: EchoListener = lambda *_: None
 
     def inject(self, nhlfe: Nhlfe, packet: bytes, ttl: int) -> bool:
         """Send a packet of our own down an LSP. False until its next hop is resolved."""
@@ -93,7 +96,7 @@ class Switch:
         is_echo = bool(bottom) and echo.is_request(rest)
         if label in (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL):
             if is_echo:
-                self.on_echo(interface, None, None, rest)
+                self.on_echo(interface, None, None, rest, 1)
                 return Outcome.ECHO
             return self._pop_to_kernel(rest, ttl, Outcome.POP)
         key: LabelKey = (interface, source, label)
@@ -101,7 +104,10 @@ class Switch:
             key = label
         nhlfe = tables.ilm.get(key)
         if is_echo and (ttl <= 1 or (nhlfe and (nhlfe.out_label is None or nhlfe.falls_back))):
-            self.on_echo(interface, label, nhlfe, rest)
+            self.on_echo(interface, label, nhlfe, rest, 1)
+            return Outcome.ECHO
+        if ttl <= 1 and not bottom and echo.is_request((beneath := split_stack(rest))[1]):
+            self.on_echo(interface, label, nhlfe, beneath[1], 1 + len(beneath[0]) // ENTRY_SIZE)
             return Outcome.ECHO
         if nhlfe is None:
             return Outcome.UNKNOWN_LABEL

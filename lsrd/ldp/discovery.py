@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
+from lsrd.core.limits import RateMeter
 from lsrd.ldp.effects import ListenOn, SendHello
 from lsrd.ldp.filters import permits
 from lsrd.ldp.hellos import Hello, UnacceptableError, read_hello
@@ -37,6 +38,7 @@ from lsrd.wire.ldp.tlv import (
 
 _DEFAULT_HOLD, _DEFAULT_TARGETED_HOLD = 15, 45
 _SHORTEST_GAP = 0.5  # between extra Hellos, however many neighbours appear at once
+_MOST_HELLOS = 500  # a second, from one address
 _GROUPS = {IPV4_FAMILY: ALL_ROUTERS, IPV6_FAMILY: ALL_ROUTERS_IPV6}
 
 
@@ -52,7 +54,7 @@ class Channel(NamedTuple):
 
 
 class Listener(Protocol):
-    def check_hello(self, hello: Hello) -> None:
+    def check_hello(self, channel: Channel, hello: Hello) -> None:
         """Raises UnacceptableError if it contradicts what is known of its sender."""
 
     def hello_heard(self, channel: Channel, link: Link | None, hello: Hello) -> None: ...
@@ -99,6 +101,7 @@ class Discovery:
         self._listening = ListenOn(())
         # A restart must look like a change of configuration, so that peers stop backing off.
         self._sequence = context.random.getrandbits(31)
+        self._rates = RateMeter()
         self.links: Links = {}
         self.segments: dict[Channel, Segment] = {}
         self.transports: dict[int, Address] = {}
@@ -164,9 +167,11 @@ class Discovery:
         self, interface: int, source: Address, destination: Address, data: bytes, ttl: int = 255
     ) -> None:
         try:
+            if self._rates.count(source, self._context.now) > _MOST_HELLOS:
+                raise UnacceptableError("limit_hello_rate", f"over {_MOST_HELLOS} a second")
             hello = read_hello(source, data)
             channel = self._place(interface, destination, ttl, hello)
-            self._check(hello)
+            self._check(channel, hello)
         except UnacceptableError as error:
             where = f" on {self.links[interface].name}" if interface in self.links else ""
             detail = f"a Hello from {format_address(source)}{where}: {error}"
@@ -213,12 +218,12 @@ class Discovery:
             raise UnacceptableError("hop_limit", f"its hop limit is {ttl}, not 255")
         return channel
 
-    def _check(self, hello: Hello) -> None:
+    def _check(self, channel: Channel, hello: Hello) -> None:
         if hello.lsr_id == self._local.lsr_id:
             raise UnacceptableError("own_lsr_id", "it uses our router_id")
         if hello.transport in self.transports.values():
             raise UnacceptableError("transport_address", "it uses our transport address")
-        self._listener.check_hello(hello)
+        self._listener.check_hello(channel, hello)
 
     def _may_invite(self, address: Address) -> bool:
         return permits(self._settings.accept_targeted, host_prefix(address))

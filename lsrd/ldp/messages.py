@@ -32,6 +32,9 @@ from lsrd.wire.ldp.tlv import (
     UnknownTlv,
 )
 
+_MOST_ADDRESSES = 65_536
+_REQUEST_WEIGHT = 8  # One that waits for a route takes the memory of so many mappings.
+
 
 class Messages:
     def __init__(self, context: Context, distribution: Distribution) -> None:
@@ -60,6 +63,8 @@ class Messages:
         family, fecs, labels, _ = run
         if peer.session.on_demand or family not in self._advertiser.families:
             return False
+        if len(peer.received) + len(fecs) > self._context.limits.fecs_per_peer:
+            return False
         if min(labels) < FIRST_LABEL and not all(is_bindable(each, family) for each in set(labels)):
             return False
         if family == IPV6_FAMILY and not all(map(is_labellable, fecs)):
@@ -87,6 +92,9 @@ class Messages:
         peer.stale_addresses -= addresses
         if message.kind == MessageType.ADDRESS_WITHDRAW:
             self._distribution.disown(peer, peer.addresses & addresses)
+        elif len(peer.addresses) >= _MOST_ADDRESSES:
+            detail = f"{peer.session.peer} has given {_MOST_ADDRESSES} already"
+            self._context.drop("ldp", "limit_addresses", detail)
         else:
             self._distribution.own(peer, addresses - peer.addresses)
 
@@ -97,7 +105,13 @@ class Messages:
             raise LdpError(StatusCode.MALFORMED_TLV_VALUE, f"label {label}")
         passengers = tuple(t for t in message.tlvs if isinstance(t, UnknownTlv) and t.forwardable)
         path = self._path(peer, message)
+        # What is kept with a mapping counts too, or a few FECs could hold much memory.
+        weight = 1 + sum(1 + len(each.value) // 128 for each in passengers)
         for fec, economy in fecs.items():
+            held = len(peer.received) + (fec not in peer.received)
+            if held * weight > self._context.limits.fecs_per_peer:
+                self._reject(peer, fec, economy, message, StatusCode.NO_LABEL_RESOURCES)
+                continue
             try:
                 context = self._distribution.contexts.mapped(peer, fec, label, message)
             except DiffservError as error:
@@ -138,13 +152,16 @@ class Messages:
         label = message.require(GenericLabel)
         if code is StatusCode.LOOP_DETECTED:  # Every upstream peer's mapping is one: no log line.
             self._context.drops["ldp", "loop_detected"] += 1
+        elif code is StatusCode.NO_LABEL_RESOURCES:
+            self._context.over_limit("ldp", "fecs_per_peer", f"a mapping from {peer.session.peer}")
         else:
             self._context.drop("ldp", code.name.lower(), f"a mapping from {peer.session.peer}")
         status = Status.of(code, message.id, message.kind)
         peer.session.send(MessageType.LABEL_RELEASE, peer.fec_tlv(fec, economy), label, status)
         if peer.received.get(fec) == label.label:
             peer.forget(fec)
-        self._requester.defer(peer, fec)
+        if fec in self._requester.involved:
+            self._requester.defer(peer, fec)
         self._review_mapped(peer, fec)
 
     def _path(self, peer: Peer, message: Message) -> tuple[int, bytes] | None:
@@ -212,6 +229,13 @@ class Messages:
         request = Request(message.id, context, message.find(QueueRequest) is not None)
         looped = self._path(peer, message) is None
         for fec, economy in self._prefixes(message).items():
+            waiting = max(len(peer.requests), len(peer.economy_requests))
+            if waiting >= self._context.limits.fecs_per_peer // _REQUEST_WEIGHT + 1:
+                self._context.over_limit(
+                    "ldp", "fecs_per_peer", f"a request of {peer.session.peer}"
+                )
+                peer.refuse(StatusCode.NO_LABEL_RESOURCES, request)
+                continue
             self._classes.requested(peer, fec, economy)
             if looped or any(peer in next_hops.peers_at(hop) for hop in next_hops.of(fec)):  # LRq.3
                 peer.refuse(StatusCode.LOOP_DETECTED, request)

@@ -209,7 +209,7 @@ class Neighbor:
 
     def session_up(self) -> None:
         assert self.session
-        self._context.info("ldp", f"session with {self.id} is operational")
+        self._context.info("ldp", f"session with {self.id} is operational", "session_up")
         self.up_since, self.last_error = self._context.now, None
         self._rejected.reset()
         self.peer = Peer(self.session, self.links, self._policy())
@@ -228,7 +228,9 @@ class Neighbor:
         assert self._connection is not None
         del self._host.connections[self._connection]
         if peer := self.peer:
-            self._context.warn("ldp", f"session with {self.id} is down: {ending.reason}")
+            self._context.warn(
+                "ldp", f"session with {self.id} is down: {ending.reason}", "session_down"
+            )
             self._host.distribution.remove_peer(peer)
             self._host.restarts.suspend(peer, ending.graceful, self._terminals.values())
             self._greeted = False

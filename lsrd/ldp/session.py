@@ -319,6 +319,9 @@ class Session:
         name = MESSAGE_NAMES.get(kind, "unknown")
         self.counts[direction, name] += count
         self._context.messages["ldp", direction, name] += count
+        if "ldp" in self._context.verbose:
+            way = "from" if direction == "in" else "to"
+            self._context.debug("ldp", f"{name} {way} {self.peer}" + f" x {count}" * (count > 1))
 
     def _flush(self) -> None:
         if self._outbox:

@@ -27,7 +27,6 @@ from lsrd.wire.ldp.message import Handshake, LdpId, Message, pack_pdus
 from lsrd.wire.ldp.tlv import Status
 
 _HELLO_WAIT = 10.0
-_MOST_STRANGERS = 256
 _UNSEEN = Handshake()
 
 
@@ -141,7 +140,8 @@ class LdpSpeaker:
         if neighbor and not neighbor.active:
             self._hand_over(connection, neighbor, handshake)
             return connection
-        if len(self._strangers) >= _MOST_STRANGERS:
+        while len(self._strangers) >= self.context.limits.pending_connections:
+            self.context.over_limit("ldp", "pending_connections", "the oldest without a Hello")
             self._turn_away(next(iter(self._strangers)))
         timer = Timer(self.context, self._turn_away, connection)
         timer.start(_HELLO_WAIT)
@@ -177,8 +177,14 @@ class LdpSpeaker:
         addresses = (lsr_id, *(hello.transport for hello in neighbor.hellos.values()))
         return neighbor.targeted or any(Channel(0, address) in segments for address in addresses)
 
-    def check_hello(self, hello: Hello) -> None:
+    def check_hello(self, channel: Channel, hello: Hello) -> None:
         neighbor, owner = self.neighbors.get(hello.lsr_id), self.by_transport.get(hello.transport)
+        if neighbor is None and len(self.neighbors) >= (most := self.context.limits.neighbors):
+            raise UnacceptableError("limit_neighbors", f"limits.neighbors is {most}")
+        # Another router could end the session, with a short hold time or a wrong preference.
+        doubtful = neighbor is not None and not _is_from(neighbor, hello.source)
+        if doubtful and neighbor and channel in neighbor.hellos:
+            raise UnacceptableError("impostor", f"{neighbor.id} does not have that address")
         heard = {each.transport for each in neighbor.hellos.values()} if neighbor else set()
         alike = {address for address in heard if family(address) == family(hello.transport)}
         if owner and owner is not neighbor:
@@ -195,7 +201,7 @@ class LdpSpeaker:
             status, why = StatusCode.DUAL_STACK_NONCOMPLIANCE, "it has both families, and no TLV"
         else:
             return
-        if neighbor:
+        if neighbor and not (doubtful and family(hello.source) in map(family, heard)):
             neighbor.bar(status, why, self.settings.hello_hold)
         raise UnacceptableError("dual_stack", why)
 
@@ -203,7 +209,7 @@ class LdpSpeaker:
         if (neighbor := self.neighbors.get(hello.lsr_id)) is None:
             neighbor = self.neighbors[hello.lsr_id] = Neighbor(self, hello)
             how = f"on {link.name}" if link else "by targeted Hello"
-            self.context.info("ldp", f"discovered {neighbor.id} {how}")
+            self.context.info("ldp", f"discovered {neighbor.id} {how}", "neighbor_discovered")
         neighbor.hello_heard(channel, link, hello)
         if neighbor.session or neighbor.active:
             return
@@ -247,3 +253,10 @@ class LdpSpeaker:
         self.context.messages["ldp", "out", "notification"] += 1
         self.context.emit(Write(connection, pack_pdus(self.local, [refusal.encode()])))
         self.context.emit(Disconnect(connection))
+
+
+def _is_from(neighbor: Neighbor, source: Address) -> bool:
+    """Without a session there is nothing to go by, and nothing to lose."""
+    if neighbor.peer is None or source in neighbor.peer.addresses:
+        return True
+    return any(source in (hello.source, hello.transport) for hello in neighbor.hellos.values())

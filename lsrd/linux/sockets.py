@@ -88,3 +88,8 @@ def ip_setting(version: int, interface: str, name: str) -> int | None:
         return int(Path(f"/proc/sys/net/ipv{version}/conf", interface, name).read_text())
     except OSError:
         return None
+
+
+def filters_strictly(interface: str) -> bool:
+    """The greater of an interface's rp_filter and that of "all" counts."""
+    return max(ip_setting(4, name, "rp_filter") or 0 for name in ("all", interface)) == 1

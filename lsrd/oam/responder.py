@@ -43,7 +43,7 @@ class Responder:
         self._paid_until = 0.0
 
     def receive(
-        self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes
+        self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes, depth: int = 1
     ) -> None:
         """`label` is None if it came without one, or with an explicit null."""
         context = self._context
@@ -65,7 +65,7 @@ class Responder:
         self._paid_until = max(self._paid_until, context.now) + 1 / _REPLIES_A_SECOND
         try:
             tlvs = echo.read_tlvs(request.body)
-            code, more = self._judge(tlvs, interface, label, nhlfe)
+            code, more = self._judge(tlvs, interface, label, nhlfe, depth)
         except ValueError:
             tlvs, code, more = [], Code.MALFORMED_REQUEST, []
         more += [tlv for tlv in tlvs if tlv.kind == echo.PAD and tlv.value[:1] == _COPY_PAD]
@@ -73,7 +73,7 @@ class Responder:
             flags=0,
             kind=echo.REPLY,
             code=code,
-            subcode=int(code > Code.TLV_NOT_UNDERSTOOD),
+            subcode=min(depth, 255) * (code > Code.TLV_NOT_UNDERSTOOD),
             received=echo.timestamp(context.now + context.unix_offset),
             body=b"".join(map(Tlv.encode, more)),
         )
@@ -83,7 +83,7 @@ class Responder:
         context.messages["echo", "out", "reply"] += 1
 
     def _judge(
-        self, tlvs: list[Tlv], interface: int, label: int | None, nhlfe: Nhlfe | None
+        self, tlvs: list[Tlv], interface: int, label: int | None, nhlfe: Nhlfe | None, depth: int
     ) -> tuple[Code, list[Tlv]]:
         """Raises ValueError."""
         if (stack := next((tlv for tlv in tlvs if tlv.kind == echo.FEC_STACK), None)) is None:
@@ -95,6 +95,8 @@ class Responder:
             return Code.TLV_NOT_UNDERSTOOD, [Tlv(echo.ERRORED, errored)]
         if label is not None and nhlfe is None:
             return Code.NO_ENTRY_FOR_THE_LABEL, []
+        if depth > 1:  # The label is a bypass's, of which the request knows nothing.
+            return Code.LABEL_SWITCHED, []
         asked = next((tlv for tlv in tlvs if tlv.kind in (echo.MAPPING, echo.OLD_MAPPING)), None)
         if (
             asked

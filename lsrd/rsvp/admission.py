@@ -97,7 +97,9 @@ class _Wire:
     """A terrestrial link's books."""
 
     def __init__(self, context: Context, name: str) -> None:
-        self.ledger = Ledger(context, lambda text: context.warn("rsvp", f"{name}: {text}"))
+        self.ledger = Ledger(
+            context, lambda text: context.warn("rsvp", f"{name}: {text}", "preemption")
+        )
         self.share = Share(self.ledger)
 
 

@@ -42,7 +42,7 @@ class Bypasses:
         self._te = te
         self._start, self._stop = start, stop
         self._computed: dict[_Need, _Computed] = {}
-        self._needs: dict[Lsp, _Need] = {}
+        self._needs: dict[Lsp, list[_Need]] = {}
         self._hopeless: set[_Need] = set()
         self.configured: dict[str, list[Tunnel]] = {}
         """By the interface that they protect."""
@@ -74,35 +74,42 @@ class Bypasses:
                 ):
                     self.release(lsp)
                     return Choice(tunnel, onward[place], bool(place))
+        needs: list[_Need] = []
+        choice = None
         for place in places if self._te.settings.bypasses and ids[0] else ():
-            if (to := ids[place]) and (
-                found := self._compute((link.name, to, ids[0] if place else None), lsp)
+            if (to := ids[place]) and self._exists(
+                need := (link.name, to, ids[0] if place else None)
             ):
-                return Choice(found, onward[place], bool(place))
-        self.release(lsp)
-        return None
+                needs.append(need)
+                tunnel = self._computed[need].tunnel
+                choice = Choice(tunnel, onward[place], bool(place))
+                if tunnel.carrying or tunnel.legs[0].error is None:  # Else it goes on trying.
+                    break
+        self._use(lsp, needs)
+        return choice
 
     def release(self, lsp: Lsp) -> None:
-        if (need := self._needs.pop(lsp, None)) and (computed := self._computed.get(need)):
-            computed.users.discard(lsp)
-            if not computed.users:
-                computed.timer.start(_UNUSED_FOR)
+        self._use(lsp, [])
 
     def close(self) -> None:
         for need in list(self._computed):
             self._end(need)
 
-    def _compute(self, need: _Need, lsp: Lsp) -> Tunnel | None:
-        if need not in self._computed and not self._add(need):
-            return None
-        if self._needs.get(lsp) != need:
-            self.release(lsp)
-            self._needs[lsp] = need
+    def _use(self, lsp: Lsp, needs: list[_Need]) -> None:
+        for need in self._needs.pop(lsp, ()):
+            if need not in needs and (computed := self._computed.get(need)):
+                computed.users.discard(lsp)
+                if not computed.users:
+                    computed.timer.start(_UNUSED_FOR)
+        for need in needs:
+            self._needs[lsp] = needs
             self._computed[need].users.add(lsp)
             self._computed[need].timer.cancel()
-        return self._computed[need].tunnel
 
-    def _add(self, need: _Need) -> bool:
+    def _exists(self, need: _Need) -> bool:
+        """Starts it, if that can be done."""
+        if need in self._computed:
+            return True
         name, to, router = need
         database = self._te.database
         if need in self._hopeless:

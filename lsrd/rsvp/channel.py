@@ -277,6 +277,8 @@ class Channel:
         self._bundle.append((data, draft))
         self._bundled += len(data)
         self._context.messages["rsvp", "out", MESSAGE_NAMES[kind]] += 1
+        if "rsvp" in self._context.verbose:
+            self._context.debug("rsvp", f"{MESSAGE_NAMES[kind]} to {host}")
         return len(data)
 
     def _ship(self) -> None:

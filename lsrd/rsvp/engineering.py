@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from lsrd.core.context import Context
 from lsrd.rsvp.links import LinkTraits
@@ -17,7 +18,7 @@ from lsrd.wire.rsvp.objects import AffinityAttribute, Session
 from lsrd.wire.rsvp.route import Ipv4Hop, Subobject
 
 _SHUNNED_FOR = 60.0
-_MOST_SHUNNED = 65_536
+_MOST_SHUNNED, _MOST_LINKS = 65_536, 16  # sessions, and links for each
 
 
 class NoPathError(Exception):
@@ -31,7 +32,7 @@ class Engineering:
     def __init__(self, context: Context, router_id: Address, traits: LinkTraits) -> None:
         self._context = context
         self._traits = traits
-        self._shunned: OrderedDict[Session, tuple[float, set[LinkKey]]] = OrderedDict()
+        self._shunned: OrderedDict[Session, tuple[float, list[LinkKey]]] = OrderedDict()
         self.database = Database(router_id, self._live)
         self.settings = TeSettings()
 
@@ -53,13 +54,18 @@ class Engineering:
     ) -> list[Ipv4Hop]:
         """Each loose hop that the database can reach becomes strict ones. Raises NoPathError."""
         with self.database.view(session):
-            if shunned := self.shunned(session):
-                try:
-                    more = {*limits.shunned_links, *shunned}
-                    return self._expand(hops, limits._replace(shunned_links=more))
-                except NoPathError:
-                    pass
+            for tried in self.relenting(session, limits)[:-1]:
+                with suppress(NoPathError):
+                    return self._expand(hops, tried)
             return self._expand(hops, limits)
+
+    def relenting(self, session: Session, limits: Constraints) -> list[Constraints]:
+        """Limits to try in turn. The link that failed longest ago is the first to be let back."""
+        shunned = self.shunned(session)
+        return [
+            limits._replace(shunned_links={*limits.shunned_links, *shunned[start:]})
+            for start in range(len(shunned) + 1)
+        ]
 
     def trace(self, hops: Sequence[Subobject]) -> Path:
         strict = []
@@ -83,17 +89,18 @@ class Engineering:
         router = self.database.owners.get(node)
         for link in self.trace(lsp.forward.route.hops) if router and lsp.forward else ():
             if link.source == router:
-                links = self.shunned(lsp.session) | {link.key}
+                links = [key for key in self.shunned(lsp.session) if key != link.key]
+                links = [*links[1 - _MOST_LINKS :], link.key]
                 self._shunned.pop(lsp.session, None)
                 self._shunned[lsp.session] = self._context.now + _SHUNNED_FOR, links
 
-    def shunned(self, session: Session) -> set[LinkKey]:
+    def shunned(self, session: Session) -> list[LinkKey]:
         shunned = self._shunned
         while shunned and (
             len(shunned) > _MOST_SHUNNED or next(iter(shunned.values()))[0] < self._context.now
         ):
             shunned.popitem(last=False)
-        return shunned[session][1] if session in shunned else set()
+        return shunned[session][1] if session in shunned else []
 
     def _expand(self, hops: Sequence[Ipv4Hop], limits: Constraints) -> list[Ipv4Hop]:
         database, route = self.database, []

@@ -101,6 +101,9 @@ class Inbox:
                 return
             if arrival.ttl < arrival.message.send_ttl:
                 raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
+        if lsp is None and (limit := self._limit_reached(arrival)):
+            self._context.over_limit("rsvp", limit, f"a Path from {arrival.neighbor}")
+            raise RefusalError(codes.TOO_MANY_LSPS)
         diffserv = self._diffserv(arrival) if ELsp.CLASS in arrival.first else None
         path = PathState(
             previous,
@@ -120,6 +123,12 @@ class Inbox:
         if routing.is_local(key[1].head) or self._is_looped(path.record):
             raise RefusalError(codes.ROUTING_LOOP)
         self._lsps.path_received(key, path, arrival, refresh)
+
+    def _limit_reached(self, arrival: Arrival) -> str | None:
+        limits = self._context.limits
+        if len(arrival.neighbor.heard.states) >= limits.lsps_per_neighbor:
+            return "lsps_per_neighbor"
+        return "lsps" if len(self._lsps.table) >= limits.lsps else None
 
     def _diffserv(self, arrival: Arrival) -> Diffserv:
         """RFC 3270, 5.3. Only the first object counts, and the others go no further."""
@@ -247,7 +256,7 @@ class Inbox:
             raise MalformedError("unknown_object", f"a {name}: {problem}")
         if problem.code == ErrorCode.NO_PATH_INFORMATION:  # It has crossed our PathTear.
             self._context.drops["rsvp", "no_state"] += 1
-        else:
+        elif problem != codes.TOO_MANY_LSPS:  # That is counted already.
             self._context.drop("rsvp", "refused", f"a {name} from {neighbor}: {problem}")
         session, error = first_of(message, Session.CLASS), self._reservations.error(problem)
         if session is None:

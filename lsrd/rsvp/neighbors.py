@@ -7,6 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from lsrd.core.context import Context
+from lsrd.core.limits import RateMeter
 from lsrd.mpls.interfaces import Link, Links, lost_links
 from lsrd.rsvp.channel import Pace
 from lsrd.rsvp.effects import ListenOn, SendDatagram
@@ -24,6 +25,7 @@ from lsrd.wire.rsvp.message import HEADER_SIZE, Message, is_bundle, unbundle
 from lsrd.wire.rsvp.objects import Hop, Session
 
 _LONGEST_MESSAGE = 65_000  # With what we add in passing it on, it still fits a datagram.
+_USUAL_SIZE = 1024
 
 
 class Arrival(NamedTuple):
@@ -55,6 +57,7 @@ class Neighbors:
         self._identifiers = itertools.count(1)
         self._instance = context.random.randrange(1, 1 << 32)
         self._paces: dict[int, Pace] = {}
+        self._rates = RateMeter()
         self.context = context
         self.traits = traits
         self.settings = RsvpSettings()
@@ -115,6 +118,10 @@ class Neighbors:
         try:
             if (link := self.traits.links.get(interface)) is None:
                 raise MalformedError("wrong_interface", "RSVP is not running on its interface")
+            sent = self._rates.count(datagram.source, self.context.now, 1 + len(data) // 256)
+            if sent > self.context.limits.message_rate:
+                self.context.over_limit("rsvp", "message_rate", f"a message on {link.name}")
+                return
             if len(data) > _LONGEST_MESSAGE:
                 raise MalformedError("too_long", f"a message of {len(data)} octets")
             if not is_bundle(data):
@@ -143,9 +150,21 @@ class Neighbors:
         sender = hop.address if isinstance(hop, Hop) else datagram.source
         if not is_unicast(sender) or self._is_local(sender):
             raise MalformedError("bad_object", f"no neighbour can be {format_address(sender)}")
+        limits, known = self.context.limits, self.table.get((link.index, sender))
+        if len(self.table) >= limits.neighbors and not (known or (0, sender) in self.table):
+            self.context.over_limit("rsvp", "neighbors", f"a newcomer on {link.name}")
+            return
+        # The more that a neighbour has us hold, the smaller each state must be.
+        held = len(known.heard.states) if known and message.kind <= MessageType.RESV else 0
+        if len(data) > _USUAL_SIZE and held * len(data) > limits.lsps_per_neighbor * 256:
+            self.context.over_limit("rsvp", "lsps_per_neighbor", f"a long message from {known}")
+            return
         if not self.keyring.check(link, sender, message, data):
             return
-        neighbor = self.table.get((link.index, sender))
+        neighbor = known
+        if "rsvp" in self.context.verbose:
+            name = MESSAGE_NAMES.get(message.kind, "unknown")
+            self.context.debug("rsvp", f"{name} from {format_address(sender)} on {link.name}")
         if message.kind != MessageType.HELLO and not (neighbor and neighbor.in_use):
             neighbor = self.table.get((0, sender), neighbor)
         neighbor = neighbor or self.get(link, sender)

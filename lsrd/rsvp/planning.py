@@ -10,6 +10,7 @@ from lsrd.te.explain import why_none
 from lsrd.te.paths import Constraints, Path
 from lsrd.te.settings import TeSettings
 from lsrd.wire.address import to_address
+from lsrd.wire.rsvp.objects import SE_STYLE_DESIRED
 from lsrd.wire.rsvp.route import Ipv4Hop
 
 
@@ -43,7 +44,9 @@ def plan_route(
     last = Ipv4Hop(tail, loose=True)
     route = te.expand(leg.session, [*hops, last], limits)
     route = route[:-1] if route[-1:] == [last] else route
-    return _stay(te, leg, hops, limits, te.trace(route)) or route
+    route = _stay(te, leg, hops, limits, te.trace(route)) or route
+    _check_delay(te.trace(route), limits)
+    return route
 
 
 def plan_apart(
@@ -58,7 +61,7 @@ def plan_apart(
     ends = database.router_id, database.owners.get(tail, tail)
     theirs = te.trace(other)
     with database.view(leg.session):
-        for tried in (limits._replace(shunned_links=te.shunned(leg.session)), limits):
+        for tried in te.relenting(leg.session, limits):
             if theirs:
                 found = disjoint.apart_from(database, *ends, tried, theirs)
             else:
@@ -69,8 +72,24 @@ def plan_apart(
         else:
             apart = limits._replace(shunned_links={link.key for link in theirs})
             raise NoPathError(why_none(database, *ends, apart))
-    limits = limits._replace(shunned_links={link.key for link in theirs})
-    return _stay(te, leg, [], limits, found) or [Ipv4Hop(link.remote) for link in found]
+    apart = limits._replace(shunned_links={link.key for link in theirs})
+    present = _stay(te, leg, [], apart, found)
+    if present and not theirs and pair:  # The shortest path may leave no way for a second.
+        with database.view(leg.session):
+            present = (
+                present if disjoint.apart_from(database, *ends, tried, te.trace(present)) else None
+            )
+    _check_delay(te.trace(present) if present else found, limits)
+    return present or [Ipv4Hop(link.remote) for link in found]
+
+
+def _check_delay(links: Path, limits: Constraints) -> None:
+    if limits.max_delay_us is None:
+        return
+    if any(link.learned for link in links):
+        raise NoPathError("max_delay cannot be kept in another domain: its summary has no delays")
+    if (delay := paths.delay_us(links)) > limits.max_delay_us:
+        raise NoPathError(f"the given path takes {delay / 1000:g} ms, which is over max_delay")
 
 
 def _stay(
@@ -81,7 +100,10 @@ def _stay(
         return None
     route = [hop for hop in leg.lsp.path.route.hops if isinstance(hop, Ipv4Hop)]
     links, owners = te.trace(route), te.database.owners
-    if not links or links[-1].target != best[-1].target or paths.metric(links) > paths.metric(best):
+    if not links or links[-1].target != best[-1].target:
+        return None
+    breaks_to_move = leg.up and not leg.lsp.path.attribute.flags & SE_STYLE_DESIRED
+    if paths.metric(links) > paths.metric(best) and not breaks_to_move:
         return None
     routers = {link.target for link in links}
     if not all(owners.get(h.address) in routers if h.loose else h in route for h in through):

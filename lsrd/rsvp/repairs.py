@@ -64,9 +64,11 @@ def routers_in(record: RecordRoute | None) -> list[Router]:
     hops = record.hops if record else ()
     has_ids = any(isinstance(hop, Ipv4Hop) and hop.flags & NODE_ID for hop in hops)
     routers: list[Router] = []
-    for hop in hops:
+    for hop, following in zip(hops, (*hops[1:], None), strict=False):
         if isinstance(hop, Ipv4Hop):
-            if not routers or hop.flags & NODE_ID or not has_ids:
+            label = following.label if isinstance(following, RecordedLabel) else None
+            same = has_ids and routers and not hop.flags & NODE_ID
+            if not same or (label is not None and routers[-1].label not in (None, label)):
                 routers.append(Router(frozenset(), None))
             routers[-1] = routers[-1]._replace(addresses=routers[-1].addresses | {hop.address})
         elif isinstance(hop, RecordedLabel) and routers and is_bindable(hop.label):

@@ -1,6 +1,7 @@
 """A configured tunnel: the Path that it asks for, and the traffic that it takes."""
 
 from collections import deque
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -46,6 +47,7 @@ class Tunnel:
         self._fib = fib
         self._steered: dict[tuple[Prefix, Selector], Nhlfe] = {}
         self._numbering = Numbering()
+        self._shared = False
         self._pair_id = speaker.context.random.getrandbits(32)
         self.settings = settings
         self.shuns = Constraints()
@@ -77,7 +79,11 @@ class Tunnel:
         self.events.append((context.now, event))
         joint = " " if event.startswith(("is ", "has ")) else ": "
         text = f'tunnel "{self.settings.name}"{joint}{event}'
-        (context.warn if warning else context.info)("rsvp", text)
+        name = "tunnel_up" if event.startswith(("is up", "has moved")) else "tunnel_news"
+        if warning:
+            context.warn("rsvp", text, "tunnel_trouble" if self.carrying else "tunnel_down")
+        else:
+            context.info("rsvp", text, name)
 
     def go_round(self, leg: Leg, lsp: Lsp, node: Address) -> bool:
         te = self._speaker.te
@@ -88,7 +94,7 @@ class Tunnel:
             links = te.trace(self._route(leg))
         except NoPathError:
             return False
-        shunned = te.shunned(leg.session)
+        shunned = set(te.shunned(leg.session))
         failed = {link.key for link in te.trace(lsp.forward.route.hops if lsp.forward else ())}
         return bool(links and shunned & failed) and shunned.isdisjoint(link.key for link in links)
 
@@ -120,6 +126,8 @@ class Tunnel:
         if settings.protects is not None:
             self._speaker.bypass_changed(settings.protects)
         lsps = [leg.lsp for leg in self.legs if leg.lsp and not self.fault_in(leg.lsp)]
+        if len(self.legs) > 1:
+            self._keep_apart(lsps)
         ways = list(filter(None, (lsp.nhlfe(settings.inner_labels) for lsp in lsps)))
         way = ways[0] if ways and settings.prefixes else None
         if way and settings.protection == "1+1":
@@ -152,7 +160,7 @@ class Tunnel:
         )
         given = settings.path, settings.backup_path
         by_routes = settings.algorithm == "routes" or not te.settings.has_source
-        if len(self.legs) == 1 or given[place] or by_routes:
+        if len(self.legs) == 1 or by_routes or (given[place] and not given[1 - place]):
             return plan_route(te, settings, given[place], leg, limits)
         other = self.legs[1 - place].successor or self.legs[1 - place].lsp
         theirs = (
@@ -161,7 +169,23 @@ class Tunnel:
             else []
         )
         theirs = theirs or [Ipv4Hop(address, loose=loose) for address, loose in given[1 - place]]
-        return plan_apart(te, settings, leg, theirs, limits)
+        if not given[place]:
+            return plan_apart(te, settings, leg, theirs, limits)
+        apart = limits._replace(shunned_links={link.key for link in te.trace(theirs)})
+        with suppress(NoPathError):
+            return plan_route(te, settings, given[place], leg, apart)
+        return plan_route(te, settings, given[place], leg, limits)
+
+    def _keep_apart(self, lsps: list[Lsp]) -> None:
+        """Loose hops, or a move of one LSP of 1+1, may have put both on one link."""
+        routes = (lsp.forward.route.hops for lsp in lsps if lsp.forward and lsp.reserved)
+        links = [link.key for route in routes for link in self._speaker.te.trace(route)]
+        shared = len(set(links)) < len(links)
+        if shared and not self._shared:
+            self.note("has both its LSPs on one link", warning=True)
+            for leg in self.legs:
+                leg.reoptimise()
+        self._shared = shared
 
     def _pair_request(self) -> PairRequest:
         settings = self.settings

@@ -108,6 +108,9 @@ class Calls:
         primitive = PRIMITIVE_NAMES[type(call.request)]
         cause = answer if isinstance(answer, Cause) else Cause.SUCCESS
         self.results[call.interface, primitive, cause.value] += 1
+        if "sisap" in self._context.verbose and primitive != "counters":
+            took = f"{cause} after {self._context.now - started:.3f} s"
+            self._context.debug("sisap", f"{call.interface}: {call.request}: {took}")
         self.latency[call.interface, primitive].observe(self._context.now - started)
         if cause in (Cause.TIMEOUT, Cause.BACKEND_ERROR):
             self._failed_at[call.interface, primitive] = self._context.now

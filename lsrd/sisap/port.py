@@ -70,7 +70,9 @@ class Port:
         self._poll = Timer(context, self._measure)
         self.resolver = Resolver(self)
         self.meter = Meter(context, host.forwarded_octets)
-        self.ledger = Ledger(context, lambda text: context.warn("sisap", f"{name}: {text}"))
+        self.ledger = Ledger(
+            context, lambda text: context.warn("sisap", f"{name}: {text}", "preemption")
+        )
         # Hellos are multicast, and this queue precedes every neighbour, so it has no one peer.
         signalling = self.add(Kind.SIGNALLING, "signalling", Egress(EVERY_TERMINAL, BROADCAST))
         assert signalling
@@ -115,7 +117,7 @@ class Port:
         match indication:
             case CapacityChanged(capacity_bps=capacity) if capacity != self.capacity_bps:
                 text = f"{self.name}: capacity is {format_rate(capacity)}"
-                self.context.info("sisap", text)
+                self.context.info("sisap", text, "capacity")
                 self.capacity_bps = self._gate.capacity_bps = capacity
                 self.ledger.set_capacity(capacity)
                 self._gate.review()

@@ -346,4 +346,4 @@ class Queue:
         if cause is not Cause.SUCCESS:
             context.warn_rarely("sisap", f"{self.kind} {cause}", f"{text}: {cause}")
         elif not renewal:
-            context.info("sisap", text)
+            context.info("sisap", text, f"qid_{PRIMITIVE_NAMES[type(request)]}")

@@ -33,7 +33,7 @@ def test_lossless_takes_each_packet_once_from_either_path(first, lag, fates):
 
 
 @pytest.mark.parametrize("lossless", [False, True])
-@pytest.mark.parametrize("restart", [0, 10**9])
+@pytest.mark.parametrize("restart", [0, 10**6, 10**9])
 def test_both_take_up_again_after_a_silence(lossless, restart):
     selector = selector_for(Selection(lossless, 1000, 1))
     assert selector.keeps(10**6, 0) and not selector.keeps(restart, 0.9)

@@ -5,11 +5,15 @@ a --- b --- c --- d --- e
         '-- f --'
 """
 
+import itertools
+
 import pytest
 
+from lsrd.rsvp.repairs import routers_in
 from lsrd.rsvp.selections import Selections
+from lsrd.wire.address import to_address
 from lsrd.wire.rsvp.codes import MessageType as Type
-from lsrd.wire.rsvp.route import RecordRoute
+from lsrd.wire.rsvp.route import NODE_ID, Ipv4Hop, RecordedLabel, RecordRoute
 from tests.support.config import table, tunnel
 from tests.support.domain import Domain
 from tests.support.rsvp_net import up
@@ -157,3 +161,70 @@ def test_too_small_a_window_or_lag_is_warned_of(net):
     domain.signal("a", pair(to="198.19.0.2", selector="in-order", window=100, lag="100ms"), wait=3)
     assert any("window of 100 is less than the 543 packets" in line for line in domain["a"].logs)
     assert any("0.3 s apart" in line for line in domain["b"].logs)
+
+
+def metrics(net, **links):
+    return Domain(net, {name: {"metric": metric} for name, metric in links.items()}).start()
+
+
+def routes_of(domain, head):
+    names = {to_address(node.router_id): name for name, node in domain.nodes.items()}
+    speaker = domain[head].router.rsvp
+    paths = (speaker.te.trace(leg.lsp.forward.route.hops) for leg in speaker.tunnels["video"].legs)
+    return sorted(head + "".join(names[link.target] for link in path) for path in paths)
+
+
+def test_a_node_bypass_that_cannot_come_up_leaves_the_link_protected(net):
+    domain = Domain(net, LINKS).start()
+    domain.cut("fd")
+    domain.signal("a", protected(), wait=200)
+    assert domain["b"].one("lsps", name="video")["protection"] == "link"
+    domain.cut("fd", up=True)
+    net.until(lambda: domain["b"].one("lsps", name="video")["protection"] == "node", 120)
+
+
+def test_a_router_that_records_no_node_id_keeps_its_own_label():
+    def recorded(*hops):
+        entries = ((Ipv4Hop(a, flags=flags), RecordedLabel(label)) for a, flags, label in hops)
+        return routers_in(RecordRoute(tuple(itertools.chain(*entries))))
+
+    assert recorded((1, NODE_ID, 17), (2, 0, 17), (3, 0, 18)) == [({1, 2}, 17), ({3}, 18)]
+
+
+def test_the_survivor_of_1_plus_1_makes_way_for_a_second_path(net):
+    domain = metrics(net, ab=1, bc=1, cd=1, ac=3, bd=3)
+    domain.cut("ac")
+    domain.signal("a", protected(to=D, protection="1+1"))
+    domain.cut("ac", up=True)
+    net.run(100)
+    assert routes_of(domain, "a") == ["abd", "acd"]
+
+
+def test_the_computed_lsp_of_1_plus_1_keeps_off_a_loose_one(net):
+    domain = metrics(net, ab=1, bd=1, ac=2, cd=2, be=1, ed=1)
+    domain.signal("a", protected(to=D, protection="1+1", backup_path=[f"loose {E}"]), wait=5)
+    assert routes_of(domain, "a") == ["abed", "acd"]
+
+
+def test_a_tunnel_whose_every_path_has_failed_tries_each_again(net):
+    domain = metrics(net, ab=1, bd=1, ac=2, cd=2)
+    for link in ("bd", "cd"):
+        domain.cut(link)
+    domain.signal("a", protected(to=D, protection="none"), wait=100)
+    domain.cut("cd", up=True)
+    net.until(lambda: domain.walk("a") == "acd", 150)
+
+
+def test_a_fixed_filter_tunnel_does_not_break_for_a_shorter_path(net):
+    domain = metrics(net, ab=1, bd=1, ac=2, cd=2)
+    domain.cut("bd")
+    domain.signal("a", protected(to=D, protection="none", style="ff"), wait=10)
+    lsp_id = domain["a"].one("lsps", state="up")["lsp_id"]
+    net.run(700)
+    assert domain["a"].one("lsps")["lsp_id"] == lsp_id
+
+
+def test_a_given_path_must_keep_max_delay_too(net):
+    domain = Domain(net, {"ab": {"delay": "50ms"}, "bc": {"delay": "50ms"}}).start()
+    domain.signal("a", tunnel(to=C, max_delay="10ms", path=domain.hops("abc")))
+    assert "100 ms, which is over max_delay" in domain["a"].one("lsps", state="down")["error"]

@@ -18,27 +18,30 @@ def open_queues(router: Router) -> Iterator[tuple[Port, Queue]]:
 
 
 def qids(router: Router) -> Iterator[Row]:
-    for port, queue in open_queues(router):
-        assert queue.granted
-        reading, share = port.meter.readings.get(queue.qid), queue.owner
-        flows = share.flows if isinstance(share, QueueShare) else {}
-        installed = router.installed if queue.kind.role == "lsp" else None  # It sees no others.
-        forwarded = installed.count_queue(queue.qid) if installed else None
-        yield {
-            "qid": queue.qid,
-            "interface": port.name,
-            "role": queue.kind.role,
-            "owner": queue.name,
-            "ip_queue_label": queue.label,
-            "reservations": len(flows),
-            "destination": bsm_id_or_none(queue.egress.bsm_id),
-            "rate_bps": queue.granted.rate_bps,
-            "slack_s": queue.granted.slack_s,
-            "lease_s": queue.lease_s,
-            "sent_octets": reading and reading.sent_octets,
-            "queued_octets": reading and reading.queued_octets,
-            "measured_bps": reading and round(reading.rate_bps),
-            "measured_slack_s": reading and round(reading.slack_s, 6),
-            "forwarded_packets": forwarded and forwarded.packets,
-            "forwarded_octets": forwarded and forwarded.octets,
-        }
+    return (qid_row(router, port, queue) for port, queue in open_queues(router))
+
+
+def qid_row(router: Router, port: Port, queue: Queue) -> Row:
+    assert queue.granted
+    reading, share = port.meter.readings.get(queue.qid), queue.owner
+    flows = share.flows if isinstance(share, QueueShare) else {}
+    installed = router.installed if queue.kind.role == "lsp" else None  # It sees no others.
+    forwarded = installed.count_queue(queue.qid) if installed else None
+    return {
+        "qid": queue.qid,
+        "interface": port.name,
+        "role": queue.kind.role,
+        "owner": queue.name,
+        "ip_queue_label": queue.label,
+        "reservations": len(flows),
+        "destination": bsm_id_or_none(queue.egress.bsm_id),
+        "rate_bps": queue.granted.rate_bps,
+        "slack_s": queue.granted.slack_s,
+        "lease_s": queue.lease_s,
+        "sent_octets": reading and reading.sent_octets,
+        "queued_octets": reading and reading.queued_octets,
+        "measured_bps": reading and round(reading.rate_bps),
+        "measured_slack_s": reading and round(reading.slack_s, 6),
+        "forwarded_packets": forwarded and forwarded.packets,
+        "forwarded_octets": forwarded and forwarded.octets,
+    }

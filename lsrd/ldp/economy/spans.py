@@ -171,7 +171,8 @@ class Spans:
         if count := len(span.entering) + len(span.leaving):
             self.failures[cause] += 1
             where = f"{format_address(span.lsr_id)} on {span.link.name}"
-            self._context.warn("ldp", f"ES-LSPs blocked by the loss of {where} ({cause}): {count}")
+            text = f"ES-LSPs blocked by the loss of {where} ({cause}): {count}"
+            self._context.warn("ldp", text, "es_lsps_blocked")
         self._changed(span)
 
     def _blame(self, span: Span, cause: Cause) -> None:
@@ -189,6 +190,9 @@ class Spans:
 
     def _recover(self, span: Span) -> None:
         span.up = True
+        if span.failures and (span.entering or span.leaving):
+            text = f"{format_address(span.lsr_id)} is back on {span.link.name}, for its ES-LSPs"
+            self._context.info("ldp", text, "es_lsps_returning")
         if span.failures:
             span.settled_at = self._context.now + _SETTLING
         self._review(span)

@@ -100,6 +100,7 @@ BETTER_PATH = _problem(ErrorCode.NOTIFY, 6, "a preferable path exists")  # RFC 4
 # The values of a system error are each implementation's own.
 NO_ANSWER = _problem(ErrorCode.RSVP_SYSTEM_ERROR, 0x4C01, "the next hop does not answer")
 NEIGHBOR_RESTARTED = _problem(ErrorCode.RSVP_SYSTEM_ERROR, 0x4C02, "the next hop restarted")
+TOO_MANY_LSPS = _problem(ErrorCode.RSVP_SYSTEM_ERROR, 0x4C03, "the limit on LSPs is reached")
 DIFFSERV = {
     fault: _problem(ErrorCode.DIFFSERV_ERROR, fault, str(DiffservError(fault))) for fault in Fault
 }

@@ -1,0 +1,1 @@
+"""What this host lacks for lsrd, and the remedies."""
