@@ -21,7 +21,7 @@ define need
 endef
 
 .PRECIOUS: $(VENV)/installed-%
-.PHONY: demo test lint bench clean lab-packages test-packages
+.PHONY: demo test lint fuzz bench clean lab-packages test-packages
 
 demo: lab-packages $(VENV)/installed
 	@$(BIN)/lsrd demo $(ARGS)
@@ -39,6 +39,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+fuzz: $(VENV)/installed-dev $(VENV)/installed-fuzz
+	$(BIN)/python -m tests.fuzz.run $(ARGS)
+
 bench: $(addprefix bench-,ldp hub burst transit idle paths reroute blocking rate cut soak)
 
 bench-%: lab-packages $(VENV)/installed-bench
@@ -47,13 +50,13 @@ bench-%: lab-packages $(VENV)/installed-bench
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/$*.py $(ARGS)
 
 clean:
-	rm -rf $(VENV) .hypothesis .*_cache lsrd/forwarding/*.bpf.o
+	rm -rf $(VENV) .fuzz .hypothesis .*_cache lsrd/forwarding/*.bpf.o
 
 lab-packages:
 	$(call need,iproute2 util-linux)
 
 test-packages: lab-packages
-	$(call need,frr tshark prometheus clang libbpf1 iputils-ping traceroute git python3-venv,Debian may also start their services.)
+	$(call need,frr tshark prometheus snmp snmpd systemd clang libbpf1 iputils-ping traceroute git python3-venv,Debian may also start their services.)
 
 $(BIN)/pip:
 	$(call need,$(shell $(PYTHON) -c 'import ensurepip' 2>/dev/null || echo python3-venv))

@@ -33,7 +33,7 @@ def decode(
     count = 0
     try:
         for place, found in dissect(read_frames(file, warn), warn):
-            print(json.dumps(_as_object(place, found)) if as_json else _as_text(place, found))
+            print(json.dumps(as_object(place, found)) if as_json else as_text(place, found))
             count += 1
     except CaptureError as error:
         fail(error, BAD_INPUT)
@@ -41,7 +41,7 @@ def decode(
         warn("has no LDP, RSVP, LSP ping or SI-SAP message")
 
 
-def _as_object(place: "Place", found: "Found") -> dict[str, object]:
+def as_object(place: "Place", found: "Found") -> dict[str, object]:
     return {
         "frame": place.frame,
         "time": place.time,
@@ -56,7 +56,7 @@ def _as_object(place: "Place", found: "Found") -> dict[str, object]:
     }
 
 
-def _as_text(place: "Place", found: "Found") -> str:
+def as_text(place: "Place", found: "Found") -> str:
     words = [str(place.frame)]
     if place.time is not None and place.time < _LATEST_TIME:
         words.append(datetime.fromtimestamp(place.time, UTC).strftime("%H:%M:%S.%f"))

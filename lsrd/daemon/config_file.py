@@ -70,7 +70,7 @@ def parse_config(text: str) -> Config:
     """Raises ValueError("key: cause")."""
     config = read_table(_toml(text), Config)
     _check_options(config)
-    return config
+    return replace(config, sisap=replace(config.sisap, backend=config.sisap.backend.lower()))
 
 
 def _toml(text: str) -> dict[str, Any]:

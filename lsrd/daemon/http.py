@@ -1,4 +1,4 @@
-"""Just enough HTTP to be scraped and probed: one GET on each connection, on the daemon's own loop."""
+"""Just enough HTTP to be scraped and probed: one GET a connection, on the daemon's own loop."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

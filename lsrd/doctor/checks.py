@@ -24,7 +24,7 @@ _CAPABILITIES = {"CAP_NET_BIND_SERVICE": 10, "CAP_NET_ADMIN": 12, "CAP_NET_RAW":
 def examine(config: Config | None) -> Iterator[Finding]:
     """Without a configuration, all that a router with the usual settings would need."""
     engine = config.forwarding.engine if config else "auto"
-    backend = config.sisap.backend.lower() if config else None
+    backend = config.sisap.backend if config else None
     yield from _kernel(engine, backend)
     yield _privileges(config)
     if engine in ("auto", "ebpf"):

@@ -13,6 +13,7 @@ from lsrd.core.context import Context
 from lsrd.wire.rsvp.delivery import Hello, HelloAck, HelloRequest
 
 _MISSED = 3.5
+_LATEST = 30.0  # that a Hello of a former instance can arrive
 _LONGEST_PAUSE = 60.0  # between requests to a neighbour that ignores them
 
 
@@ -39,7 +40,7 @@ class HelloSession:
         self._dead = Timer(context, self._lost)
         self._backoff = Backoff(0, _LONGEST_PAUSE)
         self._asked_at = -math.inf
-        self._former: deque[int] = deque(maxlen=4)  # of its instances, whose Hellos may be late
+        self._former: deque[tuple[int, float]] = deque(maxlen=4)  # its instances, and their ends
         self.instance = instance
         self.theirs = 0
         self.up_since: float | None = None
@@ -66,12 +67,13 @@ class HelloSession:
         self.start()
 
     def is_stale(self, hello: Hello) -> bool:
-        return hello.source in self._former
+        since = self._context.now - _LATEST
+        return any(hello.source == former and end > since for former, end in self._former)
 
     def receive(self, hello: Hello) -> None:
         host, interval = self._host, self._host.hello_interval
         if self.theirs and hello.source != self.theirs:
-            self._former.append(self.theirs)
+            self._former.append((self.theirs, self._context.now))
             self.stop()
             host.hello_restarted()
         if not hello.source:
@@ -80,6 +82,8 @@ class HelloSession:
         request = isinstance(hello, HelloRequest)
         if request:
             host.send_hello(HelloAck(self.instance, hello.source))
+        if not interval:  # We only answer, as it may rely on that, and on our seeing its restart.
+            return
         if hello.destination == self.instance:
             self._dead.start(_MISSED * interval)
             if request:  # While it asks, we need not.

@@ -1,5 +1,6 @@
 """Checking each message about an LSP, and handing it to the LSP that it concerns."""
 
+import math
 from collections.abc import Callable
 
 from lsrd.core.context import Context
@@ -51,12 +52,17 @@ from lsrd.wire.rsvp.objects import (
 )
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
 
+_DOUBTED_PERIOD = 6.0
 _NO_ATTRIBUTE = SessionAttribute(7, 7, 0, b"unnamed")
 _SENDER_DESCRIPTOR = (SenderTemplate.CLASS, SenderTspec.CLASS, Adspec.CLASS)
 
 
 class _NoStateError(Exception):
     pass
+
+
+class _WrongNeighborError(Exception):
+    """The message is acknowledged all the same: after a reroute, a former hop sends such."""
 
 
 class Inbox:
@@ -87,6 +93,8 @@ class Inbox:
             self._handlers[message.kind](arrival)
         except RefusalError as refusal:
             self._refuse(arrival, refusal.problem)
+        except _WrongNeighborError as error:
+            self._context.drop("rsvp", "wrong_neighbor", f"from {arrival.neighbor}: {error}")
         except _NoStateError:
             # Tears and errors cross in the network as a matter of course: not worth a log line.
             self._context.drops["rsvp", "no_state"] += 1
@@ -101,6 +109,9 @@ class Inbox:
                 return
             if arrival.ttl < arrival.message.send_ttl:
                 raise RefusalError(codes.NON_RSVP_HOP)  # RFC 3209, 4.2.5
+        if lsp and _is_usurped(lsp, arrival):
+            # Unacknowledged, it comes again, and is taken once the present hop has let go.
+            raise MalformedError("wrong_neighbor", f'a Path for "{lsp.name}", which another holds')
         if lsp is None and (limit := self._limit_reached(arrival)):
             self._context.over_limit("rsvp", limit, f"a Path from {arrival.neighbor}")
             raise RefusalError(codes.TOO_MANY_LSPS)
@@ -126,7 +137,7 @@ class Inbox:
 
     def _limit_reached(self, arrival: Arrival) -> str | None:
         limits = self._context.limits
-        if len(arrival.neighbor.heard.states) >= limits.lsps_per_neighbor:
+        if arrival.neighbor.heard.count >= limits.lsps_per_neighbor:
             return "lsps_per_neighbor"
         return "lsps" if len(self._lsps.table) >= limits.lsps else None
 
@@ -162,7 +173,7 @@ class Inbox:
         # Until its Resv has come, the next hop may speak from an address that we do not know.
         stranger = told and told.neighbor.link == neighbor.link and told.neighbor.heard_at < 0
         if neighbor not in known and not (stranger and lsp.resv_heard is None):
-            raise MalformedError("wrong_neighbor", "a PathErr not from the next hop")
+            raise _WrongNeighborError("a PathErr not from the next hop")
         error = require(arrival, ErrorSpec)
         self._lsps.error_received(lsp, error, find(arrival, SenderTspec), passengers(arrival))
 
@@ -219,6 +230,8 @@ class Inbox:
         for lsp in self._filtered(arrival):
             _require_from(arrival, lsp.path_heard, "a ResvErr not from the previous hop")
             self._reservations.note(lsp, error)
+            if error.code == ErrorCode.NO_PATH_INFORMATION and lsp.path_heard:
+                arrival.neighbor.heard.doubt(lsp.path_heard, _DOUBTED_PERIOD)
             if lsp.forward and lsp.requested:
                 self._outbox.resv_err(lsp, lsp.requested, error, passengers(arrival))
             elif error.problem == codes.RECORD_TOO_LARGE:  # RFC 3209, 4.4.3
@@ -271,6 +284,16 @@ class Inbox:
         self._outbox.send(neighbor, MessageType.RESV_ERR, objects)
 
 
+def _is_usurped(lsp: Lsp, arrival: Arrival) -> bool:
+    """A new previous hop is a change of route (RFC 2205, 3.6), unless it is a terminal, of which
+    there may be thousands, or is on the link that the LSP leaves by."""
+    heard, link = lsp.path_heard, arrival.neighbor.link
+    if heard is None or heard.neighbor is arrival.neighbor or heard.at == -math.inf:
+        return False
+    downstream = lsp.forward is not None and lsp.forward.hop.interface == link.index
+    return heard.neighbor.ADJACENT and (link.satellite or downstream)
+
+
 def _require_from(arrival: Arrival, heard: Heard | None, otherwise: str) -> None:
     if heard is None or heard.neighbor is not arrival.neighbor:
-        raise MalformedError("wrong_neighbor", otherwise)
+        raise _WrongNeighborError(otherwise)

@@ -62,6 +62,8 @@ class Keyring:
         self._sequence = 0
         self._senders: dict[tuple[int, Address], dict[int, _Association]] = {}
         self._responses = (0, 0)  # in which second, and how many
+        self.flags = 0
+        """For the header of a challenge or a response."""
         self.keys: tuple[KeySettings, ...] = ()
 
     def sending_key(self, link: Link) -> KeySettings | None:
@@ -148,7 +150,7 @@ class Keyring:
         if context.now >= asked.sent + _CHALLENGE_PERIOD:
             asked.sent = context.now
             body = asked.challenge.encode()
-            self._send(link, to, frame(MessageType.INTEGRITY_CHALLENGE, body, 255, 0))
+            self._send(link, to, frame(MessageType.INTEGRITY_CHALLENGE, body, 255, self.flags))
 
     def _respond(self, link: Link, to: Address, asked: Challenge, keys: list[KeySettings]) -> None:
         second = int(self._context.now)
@@ -156,7 +158,7 @@ class Keyring:
         for key in keys if self._responses[1] <= _RESPONSES_A_SECOND else ():
             if key.id == asked.key_id:
                 kind = MessageType.INTEGRITY_RESPONSE
-                self._send(link, to, self.sign(key, kind, asked.encode(), 255, 0))
+                self._send(link, to, self.sign(key, kind, asked.encode(), 255, self.flags))
 
     def _send(self, link: Link, to: Address, data: bytes) -> None:
         dscp = signalling_dscp(link.satellite)

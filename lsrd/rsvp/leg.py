@@ -64,6 +64,7 @@ class Leg:
         self._setup = Timer(speaker.context, self._timed_out)
         self._draining: dict[Lsp, Timer] = {}
         self._preempted = self._must_move = self._stopped = False
+        self._outdated: Lsp | None = None  # a successor that must itself move
         self._held_bps: int | None = None
         self.session = session
         self.lsp: Lsp | None = None
@@ -103,7 +104,10 @@ class Leg:
             if old := self.lsp:
                 self._draining[old] = Timer(self._speaker.context, self._end, old)
                 self._draining[old].start(_DRAINING)
-            self.lsp, self.successor, self._must_move = lsp, None, False
+            self.lsp, self.successor, self._must_move = lsp, None, lsp is self._outdated
+            self._outdated = None
+            if self._must_move:
+                self.hurry()
         self._owner.steer()
         held, self._held_bps = self._held_bps, round(8 * lsp.reserved.flowspec.rate)
         if self.successor is None:
@@ -140,6 +144,8 @@ class Leg:
             if self.may_record:
                 self.may_record = False
                 self.hurry()
+        elif error.problem == codes.BETTER_PATH and lsp is self.successor:
+            self._outdated = lsp
         elif error.problem in (codes.BETTER_PATH, codes.LOCALLY_REPAIRED) and lsp is self.lsp:
             if error.problem == codes.LOCALLY_REPAIRED:
                 self._speaker.te.shun(lsp, error.node)

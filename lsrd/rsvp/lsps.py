@@ -16,7 +16,7 @@ from lsrd.rsvp.neighbor import Neighbor
 from lsrd.rsvp.neighbors import Arrival, Neighbors
 from lsrd.rsvp.outbox import Objects, Outbox, is_full
 from lsrd.rsvp.repairs import Repairs
-from lsrd.rsvp.rerouting import Rerouting
+from lsrd.rsvp.rerouting import Rerouting, Waiting
 from lsrd.rsvp.reservations import Reservations
 from lsrd.rsvp.routing import Routing
 from lsrd.rsvp.soft import Heard, Told
@@ -243,9 +243,9 @@ class Lsps:
             self.rerouting.add(lsp)
             self.outbox.path(lsp)
 
-    def _review_route(self, lsp: Lsp, may_wait: bool) -> bool:
+    def _review_route(self, lsp: Lsp, may_wait: bool) -> Waiting | None:
         if self.table.get(lsp.key) is not lsp or _is_pinned(lsp):
-            return False
+            return None
         try:
             forward = self.routing.forward(lsp.session, lsp.path)
             if (forward is None) != (lsp.forward is None):
@@ -253,14 +253,14 @@ class Lsps:
         except RefusalError as refusal:
             if not may_wait:  # A route that is being replaced is soon back.
                 self.abandon(lsp, refusal.problem)
-            return may_wait
+            return Waiting.FOR_A_ROUTE if may_wait else None
         if forward == lsp.forward:
-            return False
+            return None
         if may_wait and lsp.reserved:
             self.reservations.report(lsp, self.reservations.error(codes.BETTER_PATH))
-            return True
+            return Waiting.FOR_THE_HEAD
         self._steer(lsp, forward)
-        return False
+        return None
 
 
 def _is_pinned(lsp: Lsp) -> bool:

@@ -41,6 +41,7 @@ class Host(Protocol):
     """What a neighbour needs from the table of them."""
 
     context: Context
+    router_id: Address
     settings: RsvpSettings
     keyring: Keyring
     traits: LinkTraits
@@ -142,7 +143,7 @@ class Neighbor:
                 self.channel.release()
 
     def greeted(self, hello: Hello, capability: Capability | None) -> None:
-        if self._hello_interval and not self.hello.is_stale(hello):
+        if self.ADJACENT and not self.hello.is_stale(hello):
             self._capabilities = capability.flags if capability else 0
             self.hello.receive(hello)
             self._review_terms()
@@ -173,7 +174,7 @@ class Neighbor:
         self._host.listener.expired(heard)
 
     def send_hello(self, hello: Hello) -> None:
-        capability = Capability(REFRESH_INDEPENDENT | FLOW_CONTROL) if self.flags else None
+        capability = Capability(REFRESH_INDEPENDENT | FLOW_CONTROL) if self._watches else None
         self.channel.send_now(MessageType.HELLO, Draft(encode_objects((hello, capability)), ttl=1))
 
     def hello_established(self) -> None:
@@ -194,6 +195,12 @@ class Neighbor:
             self._host.listener.neighbor_lost(self, codes.NO_ANSWER)
         self._review_terms()
 
+    @property
+    def _watches(self) -> bool:
+        """Whether Hellos would free its state (RFC 8370, 3). Those between router IDs do not."""
+        by_router_id = self.local == self._host.router_id != self.link.address
+        return bool(self.flags and self._hello_interval) and not by_router_id
+
     def _void(self) -> None:
         self.channel.clear()
         for told in self.told.states.values():
@@ -203,7 +210,9 @@ class Neighbor:
         settings = self._host.settings
         self.flags = REDUCES_REFRESHES if settings.refresh_reduction and self.ADJACENT else 0
         self.reduces = bool(self.flags and self._offers_reduction)
-        capabilities = self._capabilities if self.reduces and self.hello.theirs else 0
+        capabilities = (
+            self._capabilities if self.reduces and self._watches and self.hello.theirs else 0
+        )
         self.independent = bool(capabilities & REFRESH_INDEPENDENT)
         self.controls_flow = self.independent and bool(capabilities & FLOW_CONTROL)
         self.period = settings.long_refresh if self.independent else settings.refresh
@@ -219,7 +228,7 @@ class Neighbor:
             self._expecting_since = math.inf
             self._host.listener.neighbor_silent(self)
         busy = self._used or self.in_use or self.channel.waiting
-        if busy or self.hello.theirs or now - self.heard_at < _IDLE_TIME:
+        if busy or (self.hello.theirs and self._hello_interval) or now - self.heard_at < _IDLE_TIME:
             self._used = False
             self._idle.start(_IDLE_TIME)
         else:

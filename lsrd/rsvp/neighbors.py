@@ -21,7 +21,7 @@ from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.base import RsvpObject
 from lsrd.wire.rsvp.codes import MESSAGE_NAMES, MalformedError, MessageType
 from lsrd.wire.rsvp.delivery import Ack, Capability, Hello, MessageId, MessageIdList, Nack
-from lsrd.wire.rsvp.message import HEADER_SIZE, Message, is_bundle, unbundle
+from lsrd.wire.rsvp.message import HEADER_SIZE, REDUCES_REFRESHES, Message, is_bundle, unbundle
 from lsrd.wire.rsvp.objects import Hop, Session
 
 _LONGEST_MESSAGE = 65_000  # With what we add in passing it on, it still fits a datagram.
@@ -51,7 +51,7 @@ class Neighbors:
         traits: LinkTraits,
         is_local: Callable[[Address], bool],
     ) -> None:
-        self._router_id = router_id
+        self.router_id = router_id
         self._is_local = is_local
         self._epoch = context.random.randrange(1, 1 << 24) << 32
         self._identifiers = itertools.count(1)
@@ -66,6 +66,7 @@ class Neighbors:
 
     def configure(self, settings: RsvpSettings) -> None:
         self.settings, self.keyring.keys = settings, settings.keys
+        self.keyring.flags = REDUCES_REFRESHES if settings.refresh_reduction else 0
         for neighbor in self.table.values():
             neighbor.configure()
 
@@ -81,6 +82,7 @@ class Neighbors:
                 neighbor.link = links[index]
                 if old[index].address != links[index].address:
                     neighbor.local = links[index].address
+                if (old[index].address, old[index].mtu) != (links[index].address, links[index].mtu):
                     neighbor.told.retell()
             elif index or not links:
                 self.forget(neighbor)
@@ -95,9 +97,7 @@ class Neighbors:
     def distant(self, link: Link, address: Address) -> DistantNeighbor:
         """`link` says which keys to sign with."""
         if not isinstance(neighbor := self.table.get((0, address)), DistantNeighbor):
-            neighbor = self.table[0, address] = DistantNeighbor(
-                self, link, address, self._router_id
-            )
+            neighbor = self.table[0, address] = DistantNeighbor(self, link, address, self.router_id)
         neighbor.link = link
         return neighbor
 
@@ -155,7 +155,7 @@ class Neighbors:
             self.context.over_limit("rsvp", "neighbors", f"a newcomer on {link.name}")
             return
         # The more that a neighbour has us hold, the smaller each state must be.
-        held = len(known.heard.states) if known and message.kind <= MessageType.RESV else 0
+        held = known.heard.count if known and message.kind <= MessageType.RESV else 0
         if len(data) > _USUAL_SIZE and held * len(data) > limits.lsps_per_neighbor * 256:
             self.context.over_limit("rsvp", "lsps_per_neighbor", f"a long message from {known}")
             return

@@ -5,6 +5,7 @@ breaks. An LSP that is still here after that is moved where it stands.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
@@ -23,23 +24,27 @@ _GRACE = 5.0
 _MOST_LISTED = 1024
 
 
+class Waiting(Enum):
+    FOR_A_ROUTE = auto()
+    FOR_THE_HEAD = auto()
+
+
 class Rerouting:
-    def __init__(self, context: Context, review: Callable[[Lsp, bool], bool]) -> None:
-        """`review` takes an LSP and whether it may wait, and says whether it does."""
+    def __init__(self, context: Context, review: Callable[[Lsp, bool], Waiting | None]) -> None:
+        """`review` takes an LSP and whether it may wait, and says for what it does."""
         self._context = context
         self._review = review
         self._routed: dict[Address, dict[Lsp, None]] = {}
         self._changed: set[Prefix] = set()
         self._settling = Timer(context, self._settled)
-        self._warned: dict[Lsp, Timer] = {}
+        self._warned: dict[Lsp, tuple[Waiting, Timer]] = {}
 
     def add(self, lsp: Lsp) -> None:
         if lsp.forward and lsp.forward.routed is not None:
             self._routed.setdefault(lsp.forward.routed, {})[lsp] = None
 
     def remove(self, lsp: Lsp) -> None:
-        if timer := self._warned.pop(lsp, None):
-            timer.cancel()
+        self._stop_waiting(lsp)
         target = lsp.forward.routed if lsp.forward else None
         if target is not None and (lsps := self._routed.get(target)):
             lsps.pop(lsp, None)
@@ -52,9 +57,17 @@ class Rerouting:
             self._settling.hasten(self._context.now + _SETTLING)
 
     def check(self, lsp: Lsp) -> None:
-        if lsp not in self._warned and self._review(lsp, True):
-            self._warned[lsp] = Timer(self._context, self._move, lsp)
-            self._warned[lsp].start(_GRACE)
+        before, _ = self._warned.get(lsp, (None, None))
+        if before is Waiting.FOR_THE_HEAD or (waiting := self._review(lsp, True)) is before:
+            return
+        self._stop_waiting(lsp)
+        if waiting:
+            self._warned[lsp] = waiting, (timer := Timer(self._context, self._move, lsp))
+            timer.start(_GRACE)
+
+    def _stop_waiting(self, lsp: Lsp) -> None:
+        if lsp in self._warned:
+            self._warned.pop(lsp)[1].cancel()
 
     def _settled(self) -> None:
         changed, self._changed = self._changed, set()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 LIFETIME = (3 + 0.5) * 1.5  # in refresh periods, with K = 3
 _SLEW = 1.3
 _EARLY = 0.4  # No refresh comes sooner than half a period, so what does is a repetition.
-_TORN_FOR = 10.0
+_TORN_FOR, _MOST_TORN = 10.0, 65_536
 _IDENTIFIER = 0xFFFF_FFFF
 
 
@@ -175,6 +175,8 @@ class Keeper:
         self._forgetting = Timer(context, self._forget_torn)
         self.states: dict[int | Heard, Heard] = {}
         """By identifier, if it has one."""
+        self.count = 0
+        """Twins included."""
 
     def is_late(self, heard: Heard | None, name: Hashable, identifier: int | None) -> bool:
         """Whether a message has been overtaken by a later one for that state (RFC 2961, 4.5)."""
@@ -191,7 +193,7 @@ class Keeper:
 
     def torn(self, name: Hashable, identifier: int | None) -> None:
         """Else a Path that its tear has overtaken would live for a long refresh period."""
-        if identifier is not None:
+        if identifier is not None and len(self._torn[0]) < _MOST_TORN:
             self._torn[0][name] = identifier
             if not self._forgetting.running:
                 self._forgetting.start(_TORN_FOR)
@@ -201,6 +203,7 @@ class Keeper:
             self.drop(heard)
             heard.id, name = identifier, heard if identifier is None else identifier
             heard.twin, self.states[name] = self.states.get(name), heard
+            self.count += 1
             self._neighbor.wanted()
         heard.period, heard.at = period, self._context.now
         self._expiry.hasten(heard.expires)
@@ -209,19 +212,27 @@ class Keeper:
         name = heard if heard.id is None else heard.id
         if (before := self.states.get(name)) is heard:
             del self.states[name]
+            self.count -= 1
             if heard.twin:
                 self.states[name] = heard.twin
         while before and before.twin is not heard:
             before = before.twin
         if before:
             before.twin = heard.twin
+            self.count -= 1
         heard.id = heard.twin = None
         if not self.states:
             self._expiry.cancel()
 
+    def doubt(self, heard: Heard, period: float) -> None:
+        """Have it sent again if the neighbour has it, and let it lapse soon if not."""
+        if heard.id is not None and heard.period > period:
+            self._neighbor.channel.answer(heard.id, known=False)
+            self.keep(heard, heard.id, period)
+
     def summarised(self, listed: MessageIdList) -> None:
         now, epoch = self._context.now, listed.epoch << 32
-        for identifier in listed.identifiers:
+        for identifier in dict.fromkeys(listed.identifiers):
             if (heard := self.states.get(epoch | identifier)) is None:
                 self._neighbor.channel.answer(epoch | identifier, known=False)
             while heard:

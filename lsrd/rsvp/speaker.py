@@ -68,7 +68,13 @@ class RsvpSpeaker:
 
     def configure(self, settings: RsvpSettings, interfaces: Mapping[str, RsvpInterface]) -> None:
         old, self.traits.interfaces = self.traits.interfaces, interfaces
+        if settings.guaranteed_slack != self.neighbors.settings.guaranteed_slack:
+            self.context.for_each(self.lsps.table.values(), self._answer_again)
         self.neighbors.configure(settings)
+        for neighbor in self.neighbors.table.values():  # The ADSPEC has these.
+            was, now = old.get(neighbor.link.name), interfaces.get(neighbor.link.name)
+            if was and now and (was.delay, was.bandwidth) != (now.delay, now.bandwidth):
+                neighbor.told.retell()
         if self.lsps.reservations.admission.configure():
             self.reconsider()
         if any(name in old and old[name].affinity != i.affinity for name, i in interfaces.items()):
@@ -146,6 +152,10 @@ class RsvpSpeaker:
             neighbor.channel.flush(everything=True)
         self.set_links({})
         self._reoptimising.cancel()
+
+    def _answer_again(self, lsp: Lsp) -> None:
+        if self.lsps.table.get(lsp.key) is lsp and lsp.role == "tail":
+            self.lsps.reservations.terminate(lsp)
 
     def _legs(self) -> list[Leg]:
         return [

@@ -201,10 +201,13 @@ class Lsp:
         return (self.guard and self.guard.upstream_as) or self.sender
 
     def leads_to(self, origin: Origin) -> bool:
-        """A next hop may answer from any of its addresses, so only a former one is ruled out."""
+        """A next hop may answer from any of its addresses, but must then keep to that one."""
         hop, address = self.forward and self.forward.hop, origin.hop.address
         if not hop or hop.interface != origin.interface:
             return False
+        known = self.requested.next if self.requested and self.resv_heard else None
+        if known and address != hop.gateway:
+            return address == known.hop.address
         return address == hop.gateway or address != self.former_gateway
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 
 from lsrd.core.text import printable
 from lsrd.forwarding.model import Count
-from lsrd.mpls.labels import FIRST_LABEL, LAST_LABEL
+from lsrd.mpls.labels import DEEPEST_PUSH, FIRST_LABEL, LAST_LABEL
 from lsrd.sisap import BsmId
 from lsrd.snmp.rows import Branch, Connection, MplsInterface, PeerInterface, Rows, Rule
 from lsrd.snmp.view import Column, Table, View, scalars
@@ -31,7 +31,6 @@ OWNER_LDP, OWNER_RSVP = 4, 6
 _INTEGER, _OCTETS, _OID, _GAUGE = Syntax.INTEGER, Syntax.OCTETS, Syntax.OID, Syntax.GAUGE
 _NONE = b"\0"
 _ETHERNET_LIKE = 6
-_DEEPEST_STACK = 4
 _PER_PLATFORM, _PER_INTERFACE = 0x80, 0x40
 _BY_SOURCE, _BY_DESTINATION, _BY_DSCP = 0x80, 0x40, 0x04
 
@@ -58,7 +57,7 @@ def build_view(rows: Rows, count: Callable[[Connection], Count]) -> View:
             Table((*LSR, 13, 1), rows.stacked, lambda r: (*_sized(_out_key(r[0])), r[1]), _STACK),
             Table((*FTN, 3, 1), rows.rules, lambda row: (row.number,), _RULE),
             scalars(LSR, dict.fromkeys((3, 6, 9, 12), nothing_to_create)),
-            scalars(LSR, {11: (_GAUGE, _DEEPEST_STACK), 15: (_INTEGER, 2)}),
+            scalars(LSR, {11: (_GAUGE, DEEPEST_PUSH), 15: (_INTEGER, 2)}),
             scalars(FTN, {1: (_GAUGE, 0)}),
         ]
     )

@@ -153,7 +153,7 @@ def _binding(binding: Binding) -> bytes:
     if isinstance(value, int):
         size = 8 if syntax is Syntax.COUNTER64 else 4
         value = min(value, 2**32 - 1) if syntax is Syntax.GAUGE else value
-        return start + (value % 256**size).to_bytes(size)
+        return start + (value % (1 << 8 * size)).to_bytes(size)
     if value is None:
         return start
     return start + (_octets(value) if isinstance(value, bytes) else _oid(value))

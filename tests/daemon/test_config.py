@@ -1,7 +1,10 @@
+import json
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
+from jsonschema import Draft202012Validator
 
 from lsrd.daemon.config import ConfigError
 from lsrd.daemon.config_file import load_config, parse_config
@@ -150,3 +153,48 @@ def test_table_1_is_enforced(values, error):
     good = aggregate("be") + aggregate("cs6", rate="1M", slack="1s")
     with pytest.raises(ValueError, match=rf"^sisap.class\[2\].{error}"):
         parse_config('router_id = "198.19.0.1"\n' + interface("sat0") + good + aggregate(**values))
+
+
+def test_rates_and_choices_as_people_write_them():
+    def config(rate, choice):
+        return parse_config(
+            BASE
+            + table("sisap", capacity=rate, backend=choice[0])
+            + table("ldp", control=choice[1])
+        )
+
+    clean = config("10Mbit/s", ("sim", "ordered"))
+    for rate in ("10M", "10 Mbps", "10mbit/s", "10000 kbit/s"):
+        assert config(rate, ("sim", "Ordered")) == clean
+    assert config("10M", ("SIM", "ordered")) == clean
+
+
+def test_the_published_schema_is_current_and_judges_as_lsrd_does():
+    schema = json.loads(lsrd("schema").stdout)
+    assert schema == json.loads((EXAMPLES[0].parent / "lsrd.schema.json").read_text())
+    Draft202012Validator.check_schema(schema)
+    judge = Draft202012Validator(schema)
+    key = '[[rsvp.key]]\nid = 1\nsecret = "x"\nstart = "2027-01-31T12:00:00Z"\n'
+    good = [file.read_text() for file in EXAMPLES]
+    good += [
+        BASE
+        + key
+        + table("ldp", control="Ordered", hello_hold=30)
+        + table("sisap", capacity="10 Mbps")
+    ]
+    for text in good:
+        parse_config(text)
+        judge.validate(tomllib.loads(text))
+    bad = (
+        table("ldp", contrl="ordered"),
+        table("ldp", control="odd"),
+        table("sisap", capacity="fast"),
+    )
+    assert not any(judge.is_valid(tomllib.loads(BASE + text)) for text in (*bad, "[[tunnel]]"))
+
+
+def test_a_file_past_the_limit_is_refused(tmp_path):
+    with (tmp_path / "huge.toml").open("wb") as file:
+        file.truncate(33 << 20)
+    with pytest.raises(ConfigError, match="larger than 32 MiB"):
+        load_config(tmp_path / "huge.toml")

@@ -2,11 +2,14 @@
 
 import pytest
 
+from lsrd.forwarding.model import Accelerator
 from lsrd.oam.responder import SendReply
 from lsrd.wire import echo
 from lsrd.wire.address import format_address, prefix_address, prefix_length, to_address, to_prefix
 from lsrd.wire.echo import Code, Echo, Mapping, Tlv
+from lsrd.wire.mpls import encode_stack
 from lsrd.wire.rsvp.objects import SenderTemplate, Session
+from tests.forwarding.test_agreement import LINK, PEER, Bench
 from tests.support.captures import tshark
 from tests.support.config import interface
 from tests.support.ldp_peer import ScriptedPeer
@@ -109,3 +112,13 @@ def test_a_next_hop_that_gave_no_label_is_told_apart_and_a_flood_is_cut_short(tr
     transit.route("203.0.113.0/24", "23.1.1.3")
     replies = [ask(transit, request(fec="203.0.113.0/24"), 101) for _ in range(300)]
     assert replies[0][0].code == Code.NO_LABEL_ONWARD and 199 <= sum(map(len, replies)) <= 202
+
+
+def test_a_request_that_expires_within_a_bypass_is_answered(transit):
+    bench = Bench(Accelerator())
+    bench.apply([("label", (None, 100), transit.router.fib.ilm.get(100))])
+    bench.switch.on_echo = lambda *args: transit.do(transit.router.responder.receive, *args)
+    request = Echo(0, 1, 2, 0, 0, 1, 1, 0, body=echo.fec_stack(to_prefix("192.0.2.0/24")).encode())
+    bench.switch.labelled(LINK, PEER, encode_stack((100, 777), 0, 1) + echo.wrap(HEAD, 9, request))
+    reply = Echo.decode(transit.sent(SendReply)[-1].data)
+    assert (reply.code, reply.subcode) == (Code.LABEL_SWITCHED, 2)

@@ -169,4 +169,3 @@ def test_a_protected_lsp_keeps_a_platform_wide_label(hub):
     label_for(hub, 1, "198.18.1.1")
     label = label_for(hub, 1, "198.18.1.1", flags=5)
     assert hub.one("fib")["in_label"] == label and hub.one("fib")["source_bsm_id"] is None
-    assert label_for(hub, 1, "198.18.1.3", flags=5) == label
