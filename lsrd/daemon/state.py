@@ -40,8 +40,10 @@ def decode(data: bytes) -> Saved:
         raise ValueError("it is damaged")
     try:
         saved = msgspec.json.decode(body, type=Saved)
-    except msgspec.DecodeError:
+    except (msgspec.DecodeError, RecursionError):
         raise ValueError("it is damaged") from None
+    if not saved.is_sound():
+        raise ValueError("it holds values that lsrd never writes")
     return saved
 
 

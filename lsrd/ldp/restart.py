@@ -19,9 +19,18 @@ from lsrd.ldp.settings import LdpSettings, NeighborSettings, RestartSettings
 from lsrd.ldp.terms import policy_for, terms_for
 from lsrd.mpls.fib import Fib
 from lsrd.mpls.interfaces import Link
-from lsrd.mpls.labels import FIRST_LABEL
+from lsrd.mpls.labels import FIRST_LABEL, FIRST_TERMINAL_LABEL, LAST_LABEL, is_bindable
 from lsrd.mpls.rib import NextHop
-from lsrd.wire.address import FAMILY_OCTETS, Address, Prefix, format_address, to_address
+from lsrd.wire.address import (
+    FAMILY_OCTETS,
+    Address,
+    Prefix,
+    format_address,
+    is_address,
+    is_prefix,
+    prefix_family,
+    to_address,
+)
 from lsrd.wire.diffserv import Diffserv
 from lsrd.wire.ldp.message import LdpId
 
@@ -42,6 +51,15 @@ class SavedPeer(Struct, frozen=True):
     labels: list[int]
     contexts: list[tuple[Prefix, Diffserv]]
 
+    def is_sound(self) -> bool:
+        addresses = [*self.addresses, *(a for link in self.links for a in link.terminals)]
+        return (
+            0 <= self.lsr_id < 1 << 32
+            and all(map(is_address, addresses))
+            and _are_bindings(self.fecs, self.labels, LAST_LABEL)
+            and all(is_prefix(fec) and context.is_sound() for fec, context in self.contexts)
+        )
+
 
 class Saved(Struct, frozen=True):
     router_id: Address
@@ -49,6 +67,18 @@ class Saved(Struct, frozen=True):
     fecs: list[Prefix]
     labels: list[int]
     peers: list[SavedPeer]
+
+    def is_sound(self) -> bool:
+        own = _are_bindings(self.fecs, self.labels, FIRST_TERMINAL_LABEL - 1)
+        distinct = len({peer.lsr_id for peer in self.peers}) == len(self.peers)
+        return own and distinct and all(peer.is_sound() for peer in self.peers)
+
+
+def _are_bindings(fecs: list[Prefix], labels: list[int], last: int) -> bool:
+    def fits(fec: Prefix, label: int) -> bool:
+        return is_prefix(fec) and label <= last and is_bindable(label, prefix_family(fec))
+
+    return len(set(fecs)) == len(fecs) == len(labels) and all(map(fits, fecs, labels))
 
 
 @dataclass(slots=True)

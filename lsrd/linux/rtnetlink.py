@@ -66,10 +66,13 @@ def read_link(body: bytes) -> Interface | None:
 
 def read_address(body: bytes) -> tuple[int, InterfaceAddress] | None:
     """The interface index and address. None if no other router could use the address."""
-    _, length, flags, _, index = ADDRESS.unpack_from(body)
+    family, length, flags, _, index = ADDRESS.unpack_from(body)
     attributes = read_attributes(body, ADDRESS.size)
     far_end = attributes.get(IFA_ADDRESS) or attributes[IFA_LOCAL]
-    address = unpack_address(attributes.get(IFA_LOCAL, far_end))
+    own = attributes.get(IFA_LOCAL, far_end)
+    if not len(own) == len(far_end) == _ADDRESS_SIZES.get(family):  # Another protocol's.
+        return None
+    address = unpack_address(own)
     if not is_unicast(address) or flags & _IFA_F_UNUSABLE:
         return None
     return index, InterfaceAddress(address, make_prefix(unpack_address(far_end), length))

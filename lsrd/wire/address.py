@@ -39,12 +39,25 @@ def family(address: Address) -> int:
     return IPV6_FAMILY if address >= _IPV6 else IPV4_FAMILY
 
 
+def is_address(number: int) -> bool:
+    return 0 <= number < 1 << 32 or number >> 128 == 1
+
+
+def is_prefix(number: int) -> bool:
+    address, length = Address(number >> 8), number & 0xFF
+    return (
+        is_address(address) and length <= width(address) and make_prefix(address, length) == number
+    )
+
+
 def width(address: Address) -> int:
     return 128 if address >= _IPV6 else 32
 
 
 def unpack_address(octets: bytes) -> Address:
     value = int.from_bytes(octets)
+    if len(octets) not in (4, 16):
+        raise ValueError(f"an address of {len(octets)} octets")
     return Address(value | _IPV6 if len(octets) == 16 else value)
 
 

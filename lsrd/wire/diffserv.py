@@ -57,6 +57,13 @@ class Diffserv(Struct, frozen=True):
         classes = {psc_of(phb) for _, phb in self.phbs}
         return classes.pop() if len(classes) == 1 else self.psc
 
+    def is_sound(self) -> bool:
+        """Whether a neighbour could have signalled it."""
+        try:
+            return (decode_e_lsp if self.psc is None else decode_l_lsp)(self.encode()) == self
+        except (DiffservError, OverflowError, ValueError, struct.error):
+            return False
+
     def encode(self) -> bytes:
         if self.psc is not None:
             return _ENTRY.pack(0, self.psc << _DSCP_SHIFT | _A_SET * (self.psc in _ASSURED))

@@ -29,6 +29,7 @@ from lsrd.mpls.fib import POP, Egress, Nhlfe
 from lsrd.snmp.mibs import LSR, build_view
 from lsrd.snmp.rows import MplsInterface, Rows
 from lsrd.te import ospf, summary
+from lsrd.te.database import Database
 from lsrd.wire import agentx, echo
 from lsrd.wire.address import to_prefix
 from lsrd.wire.ldp.message import Pdu
@@ -152,7 +153,9 @@ def te_summary(data):
         found = summary.decode(data)
     except ValueError:
         return
-    summary.encode(found.border, found.wants_ours, found.links)
+    database = Database(found.border, lambda link: None)
+    database.replace("border", found.links)
+    summary.encode(found.border, found.wants_ours, database.links.values())
 
 
 @target(seeds.OSPF_ANSWERS)
