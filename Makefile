@@ -6,7 +6,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 # As pip does for an installed package. Else each daemon would compile itself as it starts.
 COMPILE := $(BIN)/python -m compileall -q lsrd plugins
-BUILT_FROM := pyproject.toml hatch_build.py lsrd/forwarding/switch.c
+BUILT_FROM := pyproject.toml hatch_build.py $(wildcard lsrd/forwarding/bpf/*)
 
 # Install whichever of the named Debian packages are missing, saying so first.
 define need

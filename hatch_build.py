@@ -9,7 +9,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-_SOURCE = "lsrd/forwarding/switch.c"
+_SOURCE = "lsrd/forwarding/bpf/switch.c"
 _OBJECT = "lsrd/forwarding/switch.bpf.o"
 # libbpf learns the maps' layout from the debugging information.
 _FLAGS = ["-O2", "-g", "-Wall", "-mcpu=v3", "-fdebug-compilation-dir=."]

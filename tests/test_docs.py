@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 from msgspec import inspect
+from typer.main import get_command
 
+from lsrd.cli.main import app
 from lsrd.daemon.config import Config
 from lsrd.daemon.tables import TABLES
 from lsrd.forwarding.model import Outcome
@@ -58,17 +60,43 @@ def test_every_outcome_of_a_packet_is_explained():
 
 def test_every_table_is_listed_with_its_keys(net):
     near, far = net.chain("sat0")
-    near.start(table("ldp", economy=["0.0.0.0/0"]) + interface("sat0") + tunnel(to=far.router_id))
+    link = table("[te.link]", **{"from": near.router_id, "to": far.router_id})
+    ldp = table("ldp", economy=["0.0.0.0/0"])
+    near.start(ldp + link + interface("sat0") + tunnel(to=far.router_id))
     far.start(interface("sat0"))
     net.run(10)
-    assert first_column("commands") == set(TABLES)
+    listed = page("commands").partition("## Tables")[2]
+    assert set(re.findall(r"^\| `([\w-]+)` \|", listed, re.MULTILINE)) == set(TABLES)
     for name in TABLES:
-        (line,) = re.findall(rf"^\| `{name}` \|(.*)", page("commands"), re.MULTILINE)
+        (line,) = re.findall(rf"^\| `{name}` \|(.*)", listed, re.MULTILINE)
         assert set(re.findall(r"`(\w+)`", re.sub(r"\(.*?\)", "", line))) == set(near.show(name)[0])
 
 
+def test_every_command_and_option_is_listed():
+    def commands(group, words):
+        for name, command in group.commands.items():
+            yield " ".join([*words, name]), command
+            if hasattr(command, "commands"):
+                yield from commands(command, [*words, name])
+
+    rows = [line for line in (page("commands") + page("remote")).splitlines() if line[:3] == "| `"]
+    for name, command in commands(get_command(app), ["lsrd"]):
+        own = [row for row in rows if row.startswith(f"| `{name}")]
+        text = page("remote") if "modem" in name else " ".join(own) + " --socket"
+        options = [each.opts for each in command.params if each.opts[0].startswith("-")]
+        assert own and all(any(o.lstrip("-") in text for o in each) for each in options), name
+
+
+def test_every_event_is_listed():
+    source = "".join(file.read_text() for file in ROOT.glob("lsrd/**/*.py"))
+    section = page("commands").partition("## Events")[2].partition("\n## ")[0]
+    cells = re.findall(r"^\| `\w+` \| ([^|]*)\|", section, re.MULTILINE)
+    events = re.findall(r"`(\w+)`", " ".join(cells))
+    assert len(events) > 15 and all(f'"{event.removeprefix("qid_")}"' in source for event in events)
+
+
 def test_every_test_that_a_clause_names_exists():
-    named = re.findall(r"`(tests/[\w/]+\.py)(?:::(\w+))?`", page("sisap"))
+    named = re.findall(r"`(tests/[\w/]+\.py)(?:::(\w+))?`", page("conformance"))
     assert len(named) > 20
     for file, name in named:
         assert f"def {name}" in (ROOT / file).read_text(), (file, name)
@@ -89,7 +117,7 @@ def test_links_lead_somewhere():
             assert (file.parent / target).exists()
             if anchor:
                 text = (file.parent / target).read_text().lower()
-                assert f"# {anchor.replace('-', ' ')}\n" in text
+                assert f"# {anchor.replace('-', ' ')}\n" in text.replace("+", "")
 
 
 def test_the_example_backend_runs_and_every_metric_is_listed(lab, tmp_path):

@@ -1,4 +1,4 @@
-"""Loads switch.c, and keeps its maps equal to the tables. The layouts here are its structs."""
+"""Loads bpf/switch.c, and keeps its maps equal to the tables. The layouts here are its own."""
 
 import struct
 from collections import Counter

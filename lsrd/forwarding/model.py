@@ -19,7 +19,7 @@ ANY = Selector()
 
 
 class Outcome(StrEnum):
-    """What became of a packet. switch.c has the same list, up to where it leaves the rest to us."""
+    """What became of a packet. bpf/tables.h has the same list, as far as eBPF needs it."""
 
     PUSH = "push"
     SWAP = "swap"

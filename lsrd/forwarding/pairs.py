@@ -1,4 +1,4 @@
-"""Packet 1+1 (ITU-T Y.1720): which of two copies to keep. switch.c does the same.
+"""Packet 1+1 (ITU-T Y.1720): which of two copies to keep. bpf/pairs.h does the same.
 
 A selector that has kept nothing for a while takes up from whatever number comes, so it recovers
 from a failure of both paths, and from a restart at either end.

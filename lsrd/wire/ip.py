@@ -62,7 +62,7 @@ def transport(packet: bytes) -> tuple[int, bytes]:
 
 
 def flow_hash(packet: bytes, seed: int) -> int:
-    """Over the addresses, and the ports if they are in plain sight. switch.c does the same.
+    """Over the addresses, and the ports if they are in plain sight. eBPF does the same.
 
     This takes any octets, and gives 0 for what is too short or not IP.
     """

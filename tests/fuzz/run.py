@@ -7,13 +7,13 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["lsrd", "lsrd_remote", "lsrd_sim"]):
-    from tests.fuzz.targets import TARGETS
-
 CORPUS = Path(".fuzz")
 
 
 def fuzz(name, seconds):
+    with atheris.instrument_imports(include=["lsrd", "lsrd_remote", "lsrd_sim"]):
+        from tests.fuzz.targets import TARGETS
+
     function, examples = TARGETS[name]
     (folder := CORPUS / name).mkdir(parents=True, exist_ok=True)
     for number, example in enumerate(examples):
@@ -25,11 +25,13 @@ def fuzz(name, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("targets", nargs="*", help=", ".join(TARGETS))
+    parser.add_argument("targets", nargs="*", help="functions of targets.py; by default, all")
     parser.add_argument("--seconds", type=int, default=60)
     given = parser.parse_args()
     if len(given.targets) == 1:
         fuzz(given.targets[0], given.seconds)
+    from tests.fuzz.targets import TARGETS
+
     failed = False
     for name in given.targets or TARGETS:  # libFuzzer ends the process that it runs in.
         command = [sys.executable, "-m", "tests.fuzz.run", name, f"--seconds={given.seconds}"]
