@@ -28,7 +28,7 @@ from lsrd.daemon.plugins import load_backend
 from lsrd.ldp.filters import Rule
 from lsrd.rsvp.settings import Moment, PathHop
 from lsrd.te.settings import Topology
-from lsrd.wire.address import AnyAddress, AnyPrefix, parse_address, parse_prefix
+from lsrd.wire.address import AnyAddress, AnyPrefix, format_prefix, parse_address, parse_prefix
 
 T = TypeVar("T")
 
@@ -146,14 +146,11 @@ def _address(value: object) -> IPv4Address:
 
 
 def _network(value: object) -> IPv4Network:
-    text = str(value).strip()
     try:
-        network = IPv4Network(text, strict=False)
+        IPv4Network(str(value).strip(), strict=False)
     except ValueError:
         raise ValueError(f'"{value}" is not an IPv4 prefix, such as "203.0.113.0/24"') from None
-    if network.network_address != IPv4Address(text.partition("/")[0]):
-        raise ValueError(f'"{value}" has host bits set; did you mean "{network}"?')
-    return network
+    return IPv4Network(format_prefix(parse_prefix(value)))
 
 
 _CONVERTERS: dict[type, Callable[[object], object]] = {

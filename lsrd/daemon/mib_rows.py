@@ -26,9 +26,7 @@ class RowReader:
 
     def find_peers(self) -> None:
         ports = self._router.qids.ports.items()
-        self.peers.update(
-            (name, peer) for name, port in ports for peer in port.resolver.cache.values()
-        )
+        self.peers.update((name, peer) for name, port in ports for peer in port.resolver.peers())
 
     async def read(self) -> Rows:
         router, rows = self._router, Rows()
@@ -77,21 +75,24 @@ class RowReader:
         """Over a satellite that of the peer, once it is known."""
         name = self._router.rib.interface_name(hop.interface) or ""
         port = self._router.qids.ports.get(name)
-        bsm_id = port.resolver.cache.get(hop.gateway) if port and hop.gateway else None
+        bsm_id = port.resolver.last_known(hop.gateway) if port and hop.gateway else None
         return (
             hop.interface if bsm_id is None else self.peers.table.get((name, bsm_id), hop.interface)
         )
 
     def _incoming(self, lsp_ids: dict[tuple[int, int], bytes]) -> Iterator[Connection]:
         fib = self._router.fib
-        tables: dict[int, tuple[NextHop | None, Ilm[int]]] = {0: (None, fib.ilm)}
-        tables |= {self._if_index(hop): (hop, each.ilm) for hop, each in fib.terminals.items()}
-        for index, (terminal, table) in sorted(tables.items()):
-            for label in sorted(table):
-                if nhlfe := table.get(label):
-                    lsp_id = lsp_ids.get((index, label), _NO_LSP_ID)
-                    key = _key(1, index, label)
-                    yield Connection(key, nhlfe, _owner(nhlfe), lsp_id, index, label, terminal)
+        # A peer may have several addresses, and those not yet resolved share their link's ifIndex.
+        tables: dict[int, list[tuple[NextHop | None, Ilm[int]]]] = {0: [(None, fib.ilm)]}
+        for hop, each in fib.terminals.items():
+            tables.setdefault(self._if_index(hop), []).append((hop, each.ilm))
+        for index, shared in sorted(tables.items()):
+            for label in sorted(set().union(*(table for _, table in shared))):
+                for terminal, table in shared:
+                    if nhlfe := table.get(label):
+                        key, lsp_id = _key(1, index, label), lsp_ids.get((index, label), _NO_LSP_ID)
+                        yield Connection(key, nhlfe, _owner(nhlfe), lsp_id, index, label, terminal)
+                        break
 
     def _rules(self) -> Iterator[tuple[Prefix, Selector, Nhlfe]]:
         fib = self._router.fib

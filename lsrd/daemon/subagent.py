@@ -33,6 +33,7 @@ class Subagent:
         self._view: View | None = None
         self._stale_at = 0.0
         self._packets = itertools.count(1)
+        self._answered = asyncio.Event()
         self._trouble: str | None = None
 
     def move_to(self, endpoint: Endpoint | None) -> None:
@@ -92,7 +93,11 @@ class Subagent:
                     (*IF_ENTRY, 1, index), len(IF_ENTRY) + 1, LAST_IF_COLUMN
                 )
                 kind = Kind.UNREGISTER if index in known else Kind.REGISTER
+                started = time.monotonic()
+                self._answered.clear()
                 self._send(writer, Header(kind, session=session), row)
+                await self._answered.wait()
+                await asyncio.sleep(time.monotonic() - started)  # snmpd is slow at these.
             known = wanted
             if time.monotonic() > self._stale_at:
                 self._view = None
@@ -105,6 +110,8 @@ class Subagent:
             self._complain(
                 f"snmpd refused a registration with error {code}; is another lsrd on it?"
             )
+        if header.kind == Kind.RESPONSE:
+            self._answered.set()
         if header.kind in (Kind.RESPONSE, Kind.CLEANUP_SET):
             return
         found, error = [], Error.NOT_WRITABLE if header.kind == Kind.TEST_SET else Error.GENERAL

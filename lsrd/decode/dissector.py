@@ -43,7 +43,7 @@ _Key = tuple[Address, Address, int, int]
 
 @dataclass(slots=True)
 class _Direction:
-    stream: Stream
+    stream: Stream[Place]
     reader: StreamReader
     place: Place
 
@@ -61,7 +61,7 @@ def dissect(frames: Iterable[Frame], warn: Callable[[str], None]) -> Iterator[Si
 
 class _Dissector:
     def __init__(self) -> None:
-        self._fragments = Fragments()
+        self._fragments = Fragments[tuple[Place, int]]()
         self._directions: dict[_Key, _Direction] = {}
         self._requests: dict[frozenset[tuple[Address, int]], dict[int, int]] = {}
 
@@ -79,6 +79,8 @@ class _Dissector:
             yield from self._ipv6(place, data)
 
     def finish(self) -> Iterator[Sighting]:
+        for (place, protocol), start in self._fragments.beginnings():
+            yield from self._transport(place, protocol, start, len(start))
         while self._directions:
             yield from self._close(next(iter(self._directions)), "the capture ends within it")
 
@@ -90,7 +92,7 @@ class _Dissector:
         offset, more = ipv4.fragment_offset(data), bool(data[6] & 0x20)
         if offset or more:
             key = data[4:6], data[9], data[12:20]
-            payload = self._fragments.add(key, offset, payload, more) or b""
+            payload = self._fragments.add(key, offset, payload, more, (place, data[9])) or b""
             length = len(payload)
         if size >= 20 and payload:
             yield from self._transport(place, data[9], payload, length)
@@ -133,9 +135,8 @@ class _Dissector:
                 return
             self._directions[key] = _Direction(Stream(sequence), reader, place)
         direction = self._directions[key]
-        direction.place = place
         if length > size:
-            pieces = list(direction.stream.add(sequence, data[size:], length - size))
+            pieces = list(direction.stream.add(sequence, data[size:], length - size, place))
             yield from self._read(direction, pieces)
 
     def _reader(self, key: _Key, first: bytes) -> StreamReader | None:
@@ -147,9 +148,11 @@ class _Dissector:
             return SisapReader(self._requests.setdefault(ends, {}))
         return None
 
-    def _read(self, direction: _Direction, pieces: list[bytes | None]) -> Iterator[Sighting]:
+    def _read(
+        self, direction: _Direction, pieces: list[tuple[Place, bytes | None]]
+    ) -> Iterator[Sighting]:
         reader, gap = direction.reader, "the capture lacks the rest of it"
-        for piece in pieces:
+        for direction.place, piece in pieces:
             found = reader.interrupt(gap) if piece is None else reader.feed(piece)
             yield from self._placed(direction.place, found)
 

@@ -167,7 +167,7 @@ class Discovery:
         self, interface: int, source: Address, destination: Address, data: bytes, ttl: int = 255
     ) -> None:
         try:
-            if self._rates.count(source, self._context.now) > _MOST_HELLOS:
+            if self._rates.count((interface, source), self._context.now) > _MOST_HELLOS:
                 raise UnacceptableError("limit_hello_rate", f"over {_MOST_HELLOS} a second")
             hello = read_hello(source, data)
             channel = self._place(interface, destination, ttl, hello)

@@ -106,10 +106,11 @@ class Messages:
         passengers = tuple(t for t in message.tlvs if isinstance(t, UnknownTlv) and t.forwardable)
         path = self._path(peer, message)
         # What is kept with a mapping counts too, or a few FECs could hold much memory.
-        weight = 1 + sum(1 + len(each.value) // 128 for each in passengers)
+        weight = 1 + sum(64 + len(each.value) for each in passengers) // 256
         for fec, economy in fecs.items():
-            held = len(peer.received) + (fec not in peer.received)
-            if held * weight > self._context.limits.fecs_per_peer:
+            new = fec not in peer.received
+            grows = new or (weight > 1 and passengers != peer.extras.get(fec, NO_EXTRAS).passengers)
+            if grows and (len(peer.received) + new) * weight > self._context.limits.fecs_per_peer:
                 self._reject(peer, fec, economy, message, StatusCode.NO_LABEL_RESOURCES)
                 continue
             try:

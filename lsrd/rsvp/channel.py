@@ -100,6 +100,7 @@ class Channel:
         self._host = host
         self._timer = Timer(context, self.flush)
         self._queue: deque[Parcel] = deque()
+        self._sift_at = _WINDOW
         self._answers: list[bytes] = []
         self._pace = Pace()
         self._bundle: list[tuple[bytes, Draft]] = []
@@ -122,7 +123,13 @@ class Channel:
         return len(self._unacknowledged)
 
     def send(self, parcel: Parcel) -> None:
-        if isinstance(parcel, Once) and len(self._queue) >= _MOST_WAITING:
+        if len(self._queue) > self._sift_at:  # What was withdrawn waits too, unless it is sifted.
+            live = [each for each in dict.fromkeys(self._queue) if each.queued]
+            self._queue.clear()
+            self._queue += live
+            self._sift_at = max(_WINDOW, 2 * len(self._queue))
+        weight = 1 + len(parcel.draft.body) // 256 if isinstance(parcel, Once) else 0
+        if weight * (len(self._queue) + len(self._unacknowledged)) >= _MOST_WAITING:
             self._context.drop("rsvp", "backlog", f"too much waits for {self._host.link.name}")
         elif not parcel.queued:
             parcel.queued = True

@@ -53,6 +53,8 @@ from lsrd.wire.rsvp.objects import (
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
 
 _DOUBTED_PERIOD = 6.0
+_USUAL_SIZE = 1024
+_MOST_OWED = 8 << 20  # octets of refusals that may wait for one neighbour
 _NO_ATTRIBUTE = SessionAttribute(7, 7, 0, b"unnamed")
 _SENDER_DESCRIPTOR = (SenderTemplate.CLASS, SenderTspec.CLASS, Adspec.CLASS)
 
@@ -129,6 +131,8 @@ class Inbox:
             diffserv,
         )
         refresh = period(arrival)
+        if not (lsp and lsp.path == path) and self._is_too_long(arrival):
+            return
         if not path.tspec.bucket.valid:
             raise RefusalError(codes.BAD_TSPEC)
         if routing.is_local(key[1].head) or self._is_looped(path.record):
@@ -140,6 +144,17 @@ class Inbox:
         if arrival.neighbor.heard.count >= limits.lsps_per_neighbor:
             return "lsps_per_neighbor"
         return "lsps" if len(self._lsps.table) >= limits.lsps else None
+
+    def _is_too_long(self, arrival: Arrival) -> bool:
+        """The more that a neighbour has us hold, the smaller each new state must be."""
+        room = self._context.limits.lsps_per_neighbor * 256
+        if (
+            over := arrival.size > _USUAL_SIZE
+            and arrival.neighbor.heard.count * arrival.size > room
+        ):
+            what = f"a long message from {arrival.neighbor}"
+            self._context.over_limit("rsvp", "lsps_per_neighbor", what)
+        return over
 
     def _diffserv(self, arrival: Arrival) -> Diffserv:
         """RFC 3270, 5.3. Only the first object counts, and the others go no further."""
@@ -204,7 +219,8 @@ class Inbox:
                 continue
             else:
                 resv = ResvState(following, style, flowspec, label, record, passengers(arrival))
-                self._reservations.received(lsp, resv, arrival, refresh)
+                if resv == lsp.requested or not self._is_too_long(arrival):
+                    self._reservations.received(lsp, resv, arrival, refresh)
                 continue
             self._refuse(arrival, problem, flow)
 
@@ -272,7 +288,8 @@ class Inbox:
         elif problem != codes.TOO_MANY_LSPS:  # That is counted already.
             self._context.drop("rsvp", "refused", f"a {name} from {neighbor}: {problem}")
         session, error = first_of(message, Session.CLASS), self._reservations.error(problem)
-        if session is None:
+        backlog = neighbor.channel.waiting + neighbor.channel.unacknowledged
+        if session is None or backlog * arrival.size > _MOST_OWED:
             return
         if message.kind == MessageType.PATH:
             sender, tspec, adspec = (first_of(message, number) for number in _SENDER_DESCRIPTOR)

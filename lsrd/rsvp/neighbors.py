@@ -25,7 +25,6 @@ from lsrd.wire.rsvp.message import HEADER_SIZE, REDUCES_REFRESHES, Message, is_b
 from lsrd.wire.rsvp.objects import Hop, Session
 
 _LONGEST_MESSAGE = 65_000  # With what we add in passing it on, it still fits a datagram.
-_USUAL_SIZE = 1024
 
 
 class Arrival(NamedTuple):
@@ -37,6 +36,7 @@ class Arrival(NamedTuple):
     """The first object of each class."""
     id: int | None
     ttl: int
+    size: int
 
 
 class Neighbors:
@@ -118,7 +118,9 @@ class Neighbors:
         try:
             if (link := self.traits.links.get(interface)) is None:
                 raise MalformedError("wrong_interface", "RSVP is not running on its interface")
-            sent = self._rates.count(datagram.source, self.context.now, 1 + len(data) // 256)
+            sent = self._rates.count(
+                (interface, datagram.source), self.context.now, 1 + len(data) // 256
+            )
             if sent > self.context.limits.message_rate:
                 self.context.over_limit("rsvp", "message_rate", f"a message on {link.name}")
                 return
@@ -154,11 +156,6 @@ class Neighbors:
         if len(self.table) >= limits.neighbors and not (known or (0, sender) in self.table):
             self.context.over_limit("rsvp", "neighbors", f"a newcomer on {link.name}")
             return
-        # The more that a neighbour has us hold, the smaller each state must be.
-        held = known.heard.count if known and message.kind <= MessageType.RESV else 0
-        if len(data) > _USUAL_SIZE and held * len(data) > limits.lsps_per_neighbor * 256:
-            self.context.over_limit("rsvp", "lsps_per_neighbor", f"a long message from {known}")
-            return
         if not self.keyring.check(link, sender, message, data):
             return
         neighbor = known
@@ -177,7 +174,9 @@ class Neighbors:
             self._take_hello(neighbor, message, datagram.destination)
         elif message.kind not in (MessageType.ACK, MessageType.SREFRESH):
             ttl = message.send_ttl if bundled else datagram.ttl
-            self.deliver(Arrival(neighbor, message, first, numbered.id if numbered else None, ttl))
+            self.deliver(
+                Arrival(neighbor, message, first, numbered.id if numbered else None, ttl, len(data))
+            )
         if numbered and numbered.ack_desired:
             neighbor.channel.answer(numbered.id, known=True)
 

@@ -60,6 +60,13 @@ class Resolver:
         else:
             self._ask(address).append(done)
 
+    def last_known(self, address: Address) -> BsmId | None:
+        """Unlike the cache, this outlasts a doubt."""
+        return entry.last if (entry := self._entries.get(address)) else None
+
+    def peers(self) -> set[BsmId]:
+        return {entry.last for entry in self._entries.values() if entry.last is not None}
+
     def doubt(self, address: Address) -> None:
         """What the modem said may no longer hold."""
         if entry := self._entries.get(address):

@@ -138,6 +138,8 @@ def test_a_gap_or_damage_costs_one_message(save):
     )
     sound = sorted(contents(m)["id"] for m in messages if not m["damage"])
     damage = " ".join(m["damage"] or "" for m in messages)
+    frame_of = {contents(m).get("id"): m["frame"] for m in messages}
+    assert frame_of["6"] < len(pieces)
     assert sound == ["0", "2", "4", "6", "9"]
     assert all(
         why in damage for why in ("153 bits", "no PDU starts", "capture lacks", "capture ends")
@@ -154,6 +156,7 @@ def test_rsvp_in_fragments_in_a_bundle_and_damaged(save):
     assert [m["type_code"] for m in messages] == [12, 1, 1, 1, 1]
     assert "claim to be" in messages[-1]["damage"] and "sender_tspec" in contents(messages[-1])
     text = lsrd("decode", file).stdout
+    assert decode(save([ETHER / fragment(RSVP / hostile, 96)[0]]))[0]["damage"]
     assert text.count("DAMAGED") == 1 and text.count('"a\\n\\x1b[2J"') == 4
 
 

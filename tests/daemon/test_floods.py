@@ -92,7 +92,7 @@ def test_more_mappings_than_would_fit_the_cap(target):
                 MessageType.LABEL_MAPPING, n, (fec(f"198.18.{n >> 8}.{n & 255}/32"), *tail)
             )
             session.sendall(Pdu(own, mapping.encode()).encode())
-        wait_for(lambda: refused(target, "ldp", "fecs_per_peer") > count - 200, "the refusals")
+        wait_for(lambda: refused(target, "ldp", "fecs_per_peer") > count - 400, "the refusals")
         assert target.show("neighbors", lsr_id="198.19.0.3", state="operational")
         session.shutdown(socket.SHUT_RDWR)
         reader.join()

@@ -73,7 +73,7 @@ def test_pending_connections_make_way_for_newer_ones(net):
     assert_unharmed(node, healthy)
 
 
-@pytest.mark.parametrize(("extra", "kept"), [((), 50), ((UnknownTlv(0xC777, bytes(1100)),), 5)])
+@pytest.mark.parametrize(("extra", "kept"), [((), 50), ((UnknownTlv(0xC777, bytes(1100)),), 10)])
 def test_mappings_past_the_limit_are_released(net, extra, kept):
     node, healthy, other = ldp_router(net, fecs_per_peer=50)
     other.take()
@@ -144,7 +144,36 @@ def test_long_paths_reach_the_limit_sooner(net):
     node = build(net, table("limits", lsps_per_neighbor=100) + LINKS)
     for n in range(1, 20):
         play(node, "eth0", path(n, load=UnknownObject((250, 1), bytes(5000)), **TO_US))
+    play(node, "eth0", path(1, load=UnknownObject((250, 1), bytes(5000)), **TO_US))  # A refresh.
     assert len(node.show("lsps")) == 5 and drops(node, "rsvp", "limit_lsps_per_neighbor") == 14
+
+
+def test_refusals_that_cannot_leave_do_not_pile_up(net):
+    node = build(net)
+    for n in range(400):
+        play(
+            node,
+            "sat0",
+            path(n, hop=station("198.18.2.2"), tspec=UnknownObject((12, 9), bytes(60_000))),
+            0.02,
+        )
+    assert node.one("rsvp-neighbors")["waiting"] < 150
+
+
+def test_paths_that_were_withdrawn_before_they_left_do_not_pile_up(net):
+    node = build(net, table("rsvp", pace=1) + table("limits", message_rate=10**6) + LINKS)
+    for _ in range(5000):
+        for kind in (Rsvp.PATH, Rsvp.PATH_TEAR):
+            play(node, "eth0", path(kind=kind))
+    assert node.one("rsvp-neighbors", interface="sat0")["waiting"] < 2100
+
+
+def test_a_flood_on_one_link_does_not_count_against_an_address_on_another(net):
+    node = build(net, table("limits", message_rate=10) + LINKS)
+    for _ in range(20):
+        play(node, "sat0", from_station("198.18.1.1", path(kind=Rsvp.PATH_TEAR)))
+    play(node, "eth0", path(**TO_US))
+    assert node.show("lsps", state="up")
 
 
 def test_rsvp_neighbours_and_their_rates_are_limited(net):

@@ -5,8 +5,12 @@ from collections import defaultdict
 
 import pytest
 
+from lsrd.daemon.mib_rows import RowReader
 from lsrd.lab.lab import end_process, find_tool, wait_for
+from lsrd.wire.address import to_address
+from lsrd.wire.rsvp.objects import Hop
 from tests.support.config import table, tunnel
+from tests.support.rsvp_peer import LINKS, path, play, resv, route
 from tests.support.traffic import reaches
 from tests.support.trio import Trio
 
@@ -123,3 +127,28 @@ def test_a_heads_rule_points_to_its_lsp(trio):
     assert snmp.rows(f"{LSR}.13.1")[f"{sized(connect[5])}.1"][3] == "0"
     whole = snmp.run("snmpwalk", ".1.3.6.1.2.1.10.166")
     assert whole.returncode == 0 and "not increasing" not in whole.stderr
+
+
+async def test_a_hub_has_one_label_under_two_peers_through_a_modem_restart(net):
+    hub = net.node("198.19.0.2")
+    hub.attach("sat0", "198.18.1.2")
+    hub.attach("eth0", "198.18.2.1")
+    hub.start(LINKS)
+    net.run(2)
+    for lsp_id, terminal in ((1, "198.18.1.1"), (2, "198.18.1.3")):
+        hops = route("198.18.1.2", "198.18.2.2")
+        play(hub, "sat0", path(lsp_id, hop=Hop(to_address(terminal), 1), route=hops))
+        play(hub, "eth0", resv(lsp_id, hop=Hop(to_address("198.18.2.2"), 0)), wait=2)
+    reader = RowReader(hub.router)
+
+    async def segments():
+        reader.find_peers()
+        return [
+            (row.in_interface, row.in_label, row.lsp_id) for row in (await reader.read()).incoming
+        ]
+
+    one, other = before = await segments()
+    assert one[1] == other[1] and {one[0], other[0]} == set(reader.peers.table.values())
+    assert {one[2], other[2]} == {b"\0\1", b"\0\2"}
+    hub.do(hub.router.qids.ports["sat0"].resolver.doubt_all)
+    assert await segments() == before
