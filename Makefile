@@ -63,6 +63,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: $(BUILT_FROM) | $(BIN)/pip
+	@echo "Installing lsrd in $(VENV), which may take a minute."
 	$(PIP) --editable .
 	@touch $@
 

@@ -99,7 +99,7 @@ def test_every_test_that_a_clause_names_exists():
     named = re.findall(r"`(tests/[\w/]+\.py)(?:::(\w+))?`", page("conformance"))
     assert len(named) > 20
     for file, name in named:
-        assert f"def {name}" in (ROOT / file).read_text(), (file, name)
+        assert (f"def {name}(" if name else "def ") in (ROOT / file).read_text(), (file, name)
 
 
 def test_the_example_backend_passes_the_suite_as_the_guide_runs_it(tmp_path):

@@ -23,6 +23,7 @@ frr() {
 case "${1:-}" in
 up)
     [ -x /usr/lib/frr/ldpd ] || { echo "FRR is missing: apt install frr" >&2; exit 1; }
+    [ ! -e /run/netns/lab-frr ] || { echo "The lab is up; run $0 down first." >&2; exit 1; }
     ip netns add lab-lsrd
     ip netns add lab-frr
     ip -n lab-lsrd link add eth0 type veth peer name eth0 netns lab-frr
@@ -35,7 +36,7 @@ up)
     ;;
 down)
     for name in lab-lsrd lab-frr; do
-        ip netns pids $name | xargs -r kill
+        ip netns pids $name | xargs -r kill 2>/dev/null || true  # Some end with their parent.
         ip netns del $name || true
     done
     rm -rf $run

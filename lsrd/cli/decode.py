@@ -20,7 +20,9 @@ _LATEST_TIME = 2**33
 
 
 def decode(
-    file: Annotated[Path, typer.Argument(readable=False, help="A pcap or pcapng file.")],
+    file: Annotated[
+        Path, typer.Argument(readable=False, help="A pcap or pcapng file, or - for standard input.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Explain the LDP, RSVP, LSP ping and SI-SAP messages in a capture."""
@@ -32,7 +34,9 @@ def decode(
 
     count = 0
     try:
-        for place, found in dissect(read_frames(file, warn), warn):
+        for place, found in dissect(
+            read_frames(Path("/dev/stdin") if str(file) == "-" else file, warn), warn
+        ):
             print(json.dumps(as_object(place, found)) if as_json else as_text(place, found))
             count += 1
     except CaptureError as error:

@@ -188,6 +188,7 @@ class _Demo:
         hub = self.hub.node.router_id
         self._signal(_tunnel("video", hub, "6Mbit/s") + _tunnel("voice", hub, "1Mbit/s", 2))
         self.west.expect("lsps", name="voice", state="up")
+        wait_for(lambda: len(self.terminal.show("lsps")) == 2, "the replaced LSP to drain")
         self.terminal.reload(_satellite_tables(_FADED))
         self.west.expect("lsps", name="video", state="down")
         self._say(

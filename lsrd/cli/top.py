@@ -60,12 +60,14 @@ def _screen(daemon: Client, height: int) -> str:
         sending[row["interface"]] += row["measured_bps"] or 0
     states = Counter(row["state"] for row in lsps)
     counts = ", ".join(f"{states[state]} {state}" for state in ("up", "pending", "down"))
+    sessions = [row["state"] == "operational" for row in daemon.show("neighbors")]
+    ldp = f"LDP: {sum(sessions)} of {len(sessions)} up"
     qids.sort(key=lambda row: (-(row["measured_bps"] or 0), -row["rate_bps"]))
     lsps.sort(key=lambda row: (row["state"] == "up", -(row["requested_bps"] or 0)))
     room = max(height - len(interfaces) - 8, 2)
     for_qids = min(len(qids), max(room // 2, room - len(lsps)))
     parts = [
-        f"{time.strftime('%H:%M:%S')}  QIDs: {len(qids)}  LSPs: {counts}",
+        f"{time.strftime('%H:%M:%S')}  {ldp}  QIDs: {len(qids)}  LSPs: {counts}",
         render_table("links", [_link(row, sending[row["name"]]) for row in interfaces]),
         render_table("queues", [_pick(row, _QID_KEYS) for row in qids[:for_qids]]),
         render_table("LSPs", [_pick(row, _LSP_KEYS) for row in lsps[: room - for_qids]]),

@@ -145,7 +145,7 @@ def _interfaces(config: Config) -> Iterator[Finding]:
         name, link = settings.name, links.get(settings.name)
         fault, remedy = None, ""
         if link is None:
-            fault, remedy = "it does not exist", f"this host has {', '.join(links)}"
+            fault, remedy = "it does not exist", f"make it, or name one of {', '.join(links)}"
         elif not link["flags"] & _IFF_UP:
             fault, remedy = "it is down", f"`ip link set {name} up`"
         elif link["index"] not in dict(owned) and (

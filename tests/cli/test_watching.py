@@ -137,7 +137,7 @@ def test_the_doctor_names_each_lack_and_its_remedy(lab):
         "LDP port": "ldpd",
         "address 198.19.0.1": "ip address add 198.19.0.1/32 dev lo",
         "interface eth0": "ip link set eth0 up",
-        "interface sat0": "this host has lo, eth0",
+        "interface sat0": "name one of lo, eth0",
     }
     assert found.keys() == remedies.keys() and all(remedies[key] in found[key] for key in found)
 

@@ -161,7 +161,7 @@ def test_refusals_that_cannot_leave_do_not_pile_up(net):
 
 
 def test_paths_that_were_withdrawn_before_they_left_do_not_pile_up(net):
-    node = build(net, table("rsvp", pace=1) + table("limits", message_rate=10**6) + LINKS)
+    node = build(net, table("rsvp", pace=10) + table("limits", message_rate=10**6) + LINKS)
     for _ in range(5000):
         for kind in (Rsvp.PATH, Rsvp.PATH_TEAR):
             play(node, "eth0", path(kind=kind))
