@@ -184,7 +184,8 @@ class Advertiser:
         """It will want to hear when the path changes. A later Mapping may have told it already."""
         if peer.last_mappings.get(fec, mapping_id) == mapping_id or not mapping_id:
             self.released(peer, fec, label)
-            peer.looped.add(fec)
+            if not peer.session.on_demand:  # Such a peer asks again by itself.
+                peer.looped.add(fec)
 
     def released_all(self, peer: Peer, families: Collection[int], label: int | None) -> None:
         for fec, labels in list(peer.withdrawn.items()):

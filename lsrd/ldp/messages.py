@@ -210,7 +210,7 @@ class Messages:
                 self._classes.released(peer, fec)
             return
         for fec in self._prefixes(message):
-            known = fec in self._advertiser.local and not peer.session.on_demand
+            known = fec in self._advertiser.local
             if status and status.status_code == StatusCode.LOOP_DETECTED and known:
                 self._advertiser.released_as_loop(peer, fec, label, status.message_id)
             else:

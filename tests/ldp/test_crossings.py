@@ -3,7 +3,10 @@
 import pytest
 
 from lsrd.wire.address import to_prefix
+from lsrd.wire.ldp.codes import MessageType, StatusCode
+from lsrd.wire.ldp.tlv import HopCount, Status
 from tests.support.config import interface, table
+from tests.support.ldp_peer import ScriptedPeer, fec
 
 NET = "203.0.113.0/24"
 SAT, BOTH = interface("sat0"), interface("eth0") + interface("eth1")
@@ -94,3 +97,23 @@ def test_routers_that_only_answer_each_other_part(net):
     net.until(lambda: a.show("neighbors", state="operational"))
     a.reload(accepts)
     net.until(lambda: not a.show("neighbors") and not b.show("neighbors"), within=100)
+
+
+def test_on_demand_a_loops_release_does_not_cancel_a_later_mapping(idle):
+    on_demand = interface("eth0", advertisement="on-demand") + interface("eth1")
+    idle.start(table("ldp", loop_detection=True) + on_demand).net.run(1)
+    upstream, downstream = (
+        ScriptedPeer(idle),
+        ScriptedPeer(idle, "198.19.0.8", "eth1", "198.18.2.2"),
+    )
+    upstream.establish(flags=0xC0)
+    downstream.establish()
+    idle.route(NET, downstream.address)
+    upstream.send(MessageType.LABEL_REQUEST, fec(NET))
+    (first,) = [m for m in upstream.take() if m.kind == MessageType.LABEL_MAPPING]
+    downstream.map(NET, 100, HopCount(1))
+    assert [kind for kind, *_ in upstream.take_labels()] == ["mapping"]
+    loop = Status.of(StatusCode.LOOP_DETECTED, first.id, first.kind)
+    upstream.send(MessageType.LABEL_RELEASE, *first.tlvs[:2], loop)
+    idle.route(NET)
+    assert [kind for kind, *_ in upstream.take_labels()] == ["withdraw"]
