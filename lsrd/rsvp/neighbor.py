@@ -178,7 +178,7 @@ class Neighbor:
         self.channel.send_now(MessageType.HELLO, Draft(encode_objects((hello, capability)), ttl=1))
 
     def hello_established(self) -> None:
-        self._context.info("rsvp", f"{self} answers Hellos")
+        self._context.debug("rsvp", f"{self} answers Hellos")
         self.channel.release()
         self.told.retell()  # It may just have dropped what we sent before it knew us anew.
 

@@ -1,9 +1,13 @@
 """The fuzzer's targets, on seeded mutations of their seeds."""
 
+import hashlib
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lsrd.daemon import state
+from tests.fuzz.seeds import SAVED_STATES
 from tests.fuzz.targets import TARGETS
 
 EDITS = st.lists(
@@ -26,3 +30,21 @@ def test_no_mutation_escapes_as_an_exception(name, data, edits):
         start = int(where * len(mutant))
         mutant[start : start + length] = octets
     assert function(bytes(mutant)) is None
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        (b"[17]", b"[1048576]"),
+        (b"[17]", b"[]"),
+        (b": 46", b": 99"),
+        (b'"lsr_id": ', b'"lsr_id": 9'),
+    ],
+)
+def test_a_state_file_with_a_right_digest_and_impossible_values_is_refused(change):
+    def signed(body):
+        return b"lsrd-ldp-state 1 %b\n%b" % (hashlib.sha256(body).hexdigest().encode(), body)
+
+    assert state.decode(signed(SAVED_STATES[0])).labels == [17]
+    with pytest.raises(ValueError, match="never writes"):
+        state.decode(signed(SAVED_STATES[0].replace(*change)))

@@ -69,3 +69,8 @@ def test_damage_is_an_ldp_error_or_else_decodes_stably(damage):
         for frame in pdu.frames() if (pdu := take_pdu(data)) else ():
             message = frame.decode()
             assert decode_tlvs(message.encode()[8:]) == message.tlvs
+
+
+def test_a_path_vector_holds_whole_lsr_ids():
+    with pytest.raises(LdpError, match="cut short"):
+        decode_tlvs(bytes.fromhex("0104 0005 c613000101"))

@@ -140,7 +140,11 @@ class HopCount(Tlv, frozen=True):
 
 @_tlv(0x0104)
 class PathVector(_Octets, frozen=True):
-    pass
+    @classmethod
+    def decode_value(cls, value: bytes) -> Self:
+        if len(value) % 4:
+            raise ValueError("an LSR ID is cut short")
+        return cls(value)
 
 
 @_tlv(0x0200, "I")
