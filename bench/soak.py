@@ -7,6 +7,7 @@
 Two tunnels and an ES-LSP run from the head to the tail, over `lsrd modem`. After each fault is
 undone, every session and tunnel must return and pings must cross each LSP under its label. The hub
 is never killed, and the terminal only in the first half, so that a leak has somewhere to add up.
+The damping of fades is off, or with faults this close it would always wait its full minute.
 """
 
 import argparse
@@ -18,9 +19,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from random import Random
 
-from measure import host_routes, memory_mib, report, sample
+from measure import host_routes, report, sample
 
 from lsrd.client import ControlError
 from lsrd.lab.cable import Cable
@@ -76,7 +78,7 @@ class Soak:
         tail.route([head, terminal, hub], last[0])
         frr.route([hub], aside[0])
         self._storms = [(hub, aside[1]), (frr, aside[0]), (terminal, far)]
-        modem = '[sisap]\nbackend = "remote"\nrecovery = 1\n' + self.sky.tables + _interface("sat0")
+        modem = '[sisap]\nbackend = "remote"\nrecovery = 0\n' + self.sky.tables + _interface("sat0")
         self._tables = {
             "head": _interface("eth0") + self._tunnels(2, "2M"),
             "terminal": modem + _interface("eth0"),
@@ -189,6 +191,12 @@ class Soak:
         time.sleep(self._random.uniform(0, longest))
 
 
+def _own_mib(router: Lsrd) -> float:
+    """Anonymous memory. The proportional size moves as other processes share the libraries."""
+    status = Path(f"/proc/{router.process.pid}/status").read_text()
+    return int(status.partition("RssAnon:")[2].split()[0]) / 1024
+
+
 def _steady(soak: Soak) -> dict[str, object]:
     last = None
     while (now := soak.holdings()) != last:
@@ -218,7 +226,7 @@ def run(count: int, seed: int) -> bool:
             times[fault.__name__].append(time.monotonic() - started)
             print(f"{number} {fault.__name__}: {times[fault.__name__][-1]:.1f} s", file=sys.stderr)
             for name in ("terminal", "hub") if number % max(count // 8, 1) == 0 else ():
-                memory[name].append(memory_mib(soak.routers[name].node))
+                memory[name].append(_own_mib(soak.routers[name]))
         for name, taken in sorted(times.items()):
             spread = f"median {statistics.median(taken):.1f} s, at most {max(taken):.1f} s"
             report(f"{name} ({len(taken)}), to converge", spread)
