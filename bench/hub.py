@@ -100,7 +100,11 @@ def load(count: int) -> None:
             for n, address in enumerate(addresses)
         ]
         for what in ("all up, the first time", "all up again, after an outage"):
-            wait_for(lambda: sample(hub, "lsrd_ldp_neighbor_up") == 1, "the outage to end all", 60)
+            wait_for(
+                lambda: sample(hub, 'lsrd_ldp_neighbors{state="up"}') == 1,
+                "the outage to end all",
+                60,
+            )
             wait_for(lambda: sample(hub, 'lsrd_fib_entries{table="ftn"}') < 9, "labels to go", 60)
             report(what, f"{sky.call(lambda: connect_all(terminals, hub)):.1f} s")
             report("memory (PSS)", f"{memory_mib(node):.0f} MiB")

@@ -9,7 +9,8 @@ import time
 from contextlib import suppress
 
 _M_MMAP_THRESHOLD = -3
-_SMALL_HEAP = 600_000  # blocks, which take some 40 ms to visit
+_SMALL_GROWTH = 100_000  # blocks beyond those at the start: up to 70 ms, if all are garbage
+_HUGE_GROWTH = 4_000_000  # blocks since the last collection: some 300 MiB
 _LARGE_HEAP_PERIOD = 3600.0
 
 
@@ -27,16 +28,17 @@ def tune_runtime() -> None:
 
 
 async def collect_garbage() -> None:
-    """Collect cycles once the heap has grown by a quarter; a large heap, at most once an hour.
+    """Collect cycles once the heap has grown by a quarter; a large heap, seldom.
 
     What a router has for each LSP or FEC is freed without this. Old sessions and tunnels are not.
     """
     least, last = sys.getallocatedblocks(), time.monotonic()
+    small = least + _SMALL_GROWTH
     while True:
         await asyncio.sleep(5)
         blocks = sys.getallocatedblocks()
         least = min(least, blocks)
         rested = time.monotonic() > last + _LARGE_HEAP_PERIOD
-        if blocks > 1.25 * least and (blocks < _SMALL_HEAP or rested):
+        if blocks > 1.25 * least and (blocks < small or rested or blocks > least + _HUGE_GROWTH):
             gc.collect()
             least, last = sys.getallocatedblocks(), time.monotonic()

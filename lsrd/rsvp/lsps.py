@@ -5,6 +5,7 @@ drops a state of its own accord tells the head, which signals afresh.
 """
 
 import math
+from functools import lru_cache
 
 from lsrd.core.pool import Pool
 from lsrd.mpls.fib import Fib
@@ -25,7 +26,7 @@ from lsrd.wire.address import Address
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import ErrorCode, Problem, RefusalError
 from lsrd.wire.rsvp.intserv import SenderTspec
-from lsrd.wire.rsvp.objects import L3PID_IPV4, L3PID_IPV6, ErrorSpec
+from lsrd.wire.rsvp.objects import L3PID_IPV4, L3PID_IPV6, ErrorSpec, SenderTemplate, Session
 
 
 class Lsps:
@@ -86,6 +87,7 @@ class Lsps:
                 self.remove(lsp, tear_upstream=True)
             raise
         if lsp is None:
+            key = _compact(*key)
             lsp = self.table[key] = Lsp(*key, path, self._context.now)
         if heard is None or heard.neighbor is not neighbor:
             if heard:
@@ -261,6 +263,17 @@ class Lsps:
             return Waiting.FOR_THE_HEAD
         self._steer(lsp, forward)
         return None
+
+
+_shared = lru_cache(4096)(Address)
+
+
+def _compact(session: Session, sender: SenderTemplate) -> LspKey:
+    """Many LSPs have the same ends, and need not each keep three numbers for them."""
+    tail, extended = _shared(session.tail), _shared(session.extended_tunnel_id)
+    return Session(tail, session.tunnel_id, extended), SenderTemplate(
+        _shared(sender.head), sender.lsp_id
+    )
 
 
 def _is_pinned(lsp: Lsp) -> bool:
