@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from random import Random
+from typing import TYPE_CHECKING
 
 import uvloop
 
@@ -28,7 +29,6 @@ from lsrd.daemon.requests import Requests
 from lsrd.daemon.router import Router
 from lsrd.daemon.runtime import collect_garbage, tune_runtime
 from lsrd.daemon.state import StateFile
-from lsrd.daemon.subagent import Subagent
 from lsrd.daemon.systemd import feed_watchdog, notify
 from lsrd.daemon.tunnels import RunTimeTunnels
 from lsrd.linux.errors import HostError, explained
@@ -38,6 +38,9 @@ from lsrd.oam.responder import SendReply
 from lsrd.rsvp.effects import SendLabelled
 from lsrd.sisap.calls import AbandonCall, Announce, CallBackend, StopBackend
 from lsrd.wire.address import IPV6_FAMILY
+
+if TYPE_CHECKING:
+    from lsrd.daemon.subagent import Subagent
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -79,7 +82,7 @@ class Daemon:
             self._router, self._driver, self._probes, self._logs, self._reload, self._reloading
         )
         self._control = ControlServer(config.control.socket, requests.answer, self._refused)
-        self._snmp = Subagent(self._router)
+        self._snmp: Subagent | None = None
         self._hangup = asyncio.Event()
         self._stop = asyncio.Event()
 
@@ -115,7 +118,7 @@ class Daemon:
             self._forwarding.stop()
             self._control.close()
             self._http.close()
-            self._snmp.move_to(None)
+            self._serve_snmp(None)
 
     async def _acquire(self, config: Config) -> None:
         """All that can fail comes before any change, and is undone if it does."""
@@ -128,12 +131,20 @@ class Daemon:
 
     def _apply(self, config: Config) -> None:
         self._logs.configure(config.log)
-        self._snmp.move_to(config.snmp.endpoint)
+        self._serve_snmp(config.snmp.endpoint)
         self._network.trim(config)
         self._kernel.set_ipv6(IPV6_FAMILY in config.ldp_families)
         with self._driver.turn():
             self._router.configure(config)
         self._network.warn_of_host(config)
+
+    def _serve_snmp(self, endpoint: str | tuple[str, int] | None) -> None:
+        if endpoint and self._snmp is None:
+            from lsrd.daemon.subagent import Subagent  # Most routers never need it.
+
+            self._snmp = Subagent(self._router)
+        if self._snmp:
+            self._snmp.move_to(endpoint)
 
     async def _reload(self) -> None:
         async with self._reloading:
