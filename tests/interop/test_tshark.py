@@ -1,11 +1,64 @@
 """tshark reads a satellite link while lsrd sends every kind of message over it."""
 
+import struct
+
+import pytest
+from scapy.layers.inet import IP, TCP
+from scapy.layers.l2 import Ether
+from scapy.utils import wrpcap
+
 from lsrd.lab.lab import wait_for
 from tests.support.captures import Tap, tshark
 from tests.support.config import interface, ldp_diffserv, table, tunnel
 from tests.support.trio import Trio, metric
 
-WARNING = 0x600000
+FAULTY = "(_ws.malformed || _ws.expert.severity >= 0x600000)"
+KEEPALIVE = bytes.fromhex("0201 0004 ffffffff")
+TYPED_WILDCARD = bytes.fromhex("0100 0005 05 02 02 0001")
+PREFIX = bytes.fromhex("0100 0005 02 0001 08 c6")
+
+
+def faulty_pdus(segments, folder):
+    """The LDP PDUs in these TCP segments that tshark faults, allowing for two faults of its own.
+
+    tshark 4.0 reads ten octets of every FEC TLV, even past the end of a PDU, so each PDU gets a
+    KeepAlive at its end. And it refuses a typed wildcard for prefixes (RFC 5918, section 6), so a
+    prefix of the same size stands in for that.
+    """
+    pdus = []
+    for rest in segments:
+        while rest:
+            end = 4 + int.from_bytes(rest[2:4])
+            pdus.append(rest[:end])
+            rest = rest[end:]
+    ip = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02") / IP(
+        src="192.0.2.1", dst="192.0.2.2"
+    )
+    frames = []
+    for port, pdu in enumerate(pdus, 50_000):
+        version, length = struct.unpack_from("!HH", pdu)
+        body = pdu[4:].replace(TYPED_WILDCARD, PREFIX) + KEEPALIVE
+        longer = struct.pack("!HH", version, length + len(KEEPALIVE)) + body
+        frames.append(bytes(ip / TCP(sport=port, dport=646, flags="PA") / longer))
+    file = folder / "lengthened.pcap"
+    wrpcap(str(file), frames, linktype=1)
+    rows = tshark(file, f"ldp.msg.id == 0xffffffff && !{FAULTY}", "frame.number")
+    return [pdu for number, pdu in enumerate(pdus, 1) if [str(number)] not in rows]
+
+
+@pytest.mark.parametrize(
+    ("message", "sound"),
+    [
+        pytest.param("0401 0010 00000008 0100 0004 02000100 8971 0000", True, id="default route"),
+        pytest.param("0401 000d 00000008 0100 0005 0502020001", True, id="typed wildcard"),
+        pytest.param("0401 0018 00000008 0100 0004 02000100 8971 0000", False, id="long message"),
+        pytest.param("0401 0010 00000008 0100 0004 02000120 8971 0000", False, id="short prefix"),
+    ],
+)
+def test_the_allowance_for_tshark_hides_no_damage(tmp_path, message, sound):
+    body = bytes.fromhex("c6130003 0000" + message)
+    pdu = struct.pack("!HH", 1, len(body)) + body
+    assert faulty_pdus([pdu + pdu], tmp_path) == ([] if sound else [pdu, pdu])
 
 
 def test_all_that_we_send_is_well_formed_and_marked(lab):
@@ -50,10 +103,9 @@ def test_all_that_we_send_is_well_formed_and_marked(lab):
     ldp, rsvp = set(), set()
     for name, dscp in (("eth0", "48"), ("sat0", "10")):
         file = files[name]
-        faulty = f"(ldp || rsvp) && (_ws.malformed || _ws.expert.severity >= {WARNING})"
-        # tshark 4.0 reads past the end of a typed wildcard for prefixes (RFC 5918, section 6).
-        faulty += " && !(tcp.payload[-9:] == 01:00:00:05:05:02:02:00:01)"
-        assert tshark(file, faulty, "_ws.col.Info", "tcp.payload") == []
+        assert tshark(file, f"(ldp || rsvp) && !tcp && {FAULTY}", "_ws.col.Info") == []
+        suspects = tshark(file, f"ldp && tcp && {FAULTY}", "tcp.payload")
+        assert faulty_pdus([bytes.fromhex(row[0]) for row in suspects], lab.folder) == []
         # Once the terminal has stopped, its kernel forwards the head's Paths as any other IP.
         ours = "(ldp || rsvp.sending_ttl == ip.ttl) && !icmp"
         assert {row[0] for row in tshark(file, ours, "ip.dsfield.dscp")} == {dscp}
