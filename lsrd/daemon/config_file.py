@@ -70,7 +70,9 @@ def parse_config(text: str) -> Config:
     """Raises ValueError("key: cause")."""
     config = read_table(_toml(text), Config)
     _check_options(config)
-    return replace(config, sisap=replace(config.sisap, backend=config.sisap.backend.lower()))
+    if (backend := config.sisap.backend.lower()) == config.sisap.backend:
+        return config  # `replace` would check every tunnel again.
+    return replace(config, sisap=replace(config.sisap, backend=backend))
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -23,9 +23,10 @@ class RunTimeTunnels:
 
     def merged(self, config: Config) -> Config:
         """A newly read file, with the tunnels that were added. Raises ConfigError."""
-        named = {tunnel.name for tunnel in config.tunnels}
-        router = self._router
-        kept = [t for t in router.config.tunnels if t.name in router.added_tunnels - named]
+        added = self._router.added_tunnels - {tunnel.name for tunnel in config.tunnels}
+        if not added:
+            return config
+        kept = [tunnel for tunnel in self._router.config.tunnels if tunnel.name in added]
         try:
             return _with(config, (*config.tunnels, *kept))
         except ConfigError as error:
@@ -52,11 +53,9 @@ class RunTimeTunnels:
         given = {key: value for key, value in table.items() if value is not None}
         values = {key: _read_key(key, given) for key in table}
         try:
-            new = replace(old, **values)
-            new.__post_init__()
+            return replace(old, **values)
         except ValueError as error:
             raise ConfigError(str(error)) from None
-        return new
 
     def remove(self, name: object) -> None:
         old = self._find(name)
@@ -76,11 +75,9 @@ class RunTimeTunnels:
 
 def _with(config: Config, tunnels: tuple[TunnelSettings, ...]) -> Config:
     try:
-        changed = replace(config, tunnels=tunnels)
-        changed.__post_init__()
+        return replace(config, tunnels=tunnels)
     except ValueError as error:
         raise ConfigError(re.sub(r"^tunnel(\[[0-9]+\])?\.", "", str(error))) from None
-    return changed
 
 
 def read_tunnel(table: Table) -> TunnelSettings:
