@@ -30,7 +30,6 @@ class Context(Agenda):
         super().__init__(now)
         self.random = random
         self.unix_offset = 0.0
-        """Added to `now`, the time of day. Only keys, and stamps for other routers, go by that."""
         self.messages: Counter[tuple[str, str, str]] = Counter()
         """By protocol, direction and message type."""
         self.drops: Counter[tuple[str, str]] = Counter()
@@ -40,6 +39,11 @@ class Context(Agenda):
         self.limits = Limits()
         self._effects: list[Effect] = []
         self._quiet_until: dict[tuple[str, str], float] = {}
+
+    @property
+    def time_of_day(self) -> float:
+        """Only keys, and stamps for other routers, go by this."""
+        return self.now + self.unix_offset
 
     def emit(self, effect: Effect) -> None:
         self._effects.append(effect)

@@ -33,3 +33,17 @@ class RateMeter:
             self._counts, self._until = Counter(), now + 1
         self._counts[sender] += amount
         return self._counts[sender]
+
+
+class Allowance:
+    """So many a second, and as many at once after a rest."""
+
+    def __init__(self, per_second: int) -> None:
+        self._cost = 1 / per_second
+        self._paid_until = 0.0
+
+    def take(self, now: float) -> bool:
+        if self._paid_until > now + 1:
+            return False
+        self._paid_until = max(self._paid_until, now) + self._cost
+        return True

@@ -15,8 +15,8 @@ from lsrd.rsvp.effects import SendLabelled
 from lsrd.wire import echo
 from lsrd.wire.address import format_address, to_address
 from lsrd.wire.echo import Echo, Mapping, Tlv
+from lsrd.wire.ipv4 import ROUTER_ALERT_OPTION
 
-_ROUTER_ALERT = b"\x94\x04\x00\x00"
 _IP_RETOPTS = 7
 
 
@@ -28,7 +28,7 @@ class Probes:
 
     def reply(self, reply: SendReply) -> None:
         options = [(socket.IPPROTO_IP, socket.IP_TOS, bytes([reply.tos]))]
-        options += [(socket.IPPROTO_IP, _IP_RETOPTS, _ROUTER_ALERT)] * reply.router_alert
+        options += [(socket.IPPROTO_IP, _IP_RETOPTS, ROUTER_ALERT_OPTION)] * reply.router_alert
         try:
             if self._replying is None:
                 self._replying = Reader(_open(echo.PORT), _discard)

@@ -7,6 +7,7 @@ packets that have expired, are too big, or are odd in some other way.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
+from lsrd.core.limits import Allowance
 from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
 from lsrd.forwarding.pairs import NUMBER_SIZE
 from lsrd.forwarding.tables import Tables
@@ -59,7 +60,7 @@ class Switch:
         self._tables = tables
         self._output = output
         self._clock = clock
-        self._errors_paid_until = 0.0
+        self._errors = Allowance(_ERRORS_A_SECOND)
         self.satellites: frozenset[int] = frozenset()
         self.on_echo: EchoListener = lambda *_: None
 
@@ -286,10 +287,9 @@ class Switch:
 
     def _reporter(self, interface: int, packet: bytes) -> Address | None:
         """The address to send an error about `packet` from; None if none may be sent now."""
-        now, link = self._clock(), self._tables.rib.interfaces.get(interface)
-        if self._errors_paid_until > now + 1 or not icmp.may_answer(packet):
+        if not (icmp.may_answer(packet) and self._errors.take(self._clock())):
             return None
-        self._errors_paid_until = max(self._errors_paid_until, now) + 1 / _ERRORS_A_SECOND
+        link = self._tables.rib.interfaces.get(interface)
         links = [link, *self._tables.rib.interfaces.values()] if ip.is_ipv6(packet) else [link]
         kind = family(ip.source(packet))
         return next(

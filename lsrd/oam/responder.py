@@ -1,6 +1,7 @@
 """Answering echo requests (RFC 8029, 4.4 and 4.5)."""
 
 from lsrd.core.context import Context, Effect
+from lsrd.core.limits import Allowance
 from lsrd.ldp.speaker import LdpSpeaker
 from lsrd.mpls.fib import Nhlfe, Selection
 from lsrd.mpls.labels import FIRST_LABEL
@@ -23,7 +24,7 @@ _UNDERSTOOD = (
 )
 _OPTIONAL = 0x8000
 _COPY_PAD = b"\x02"
-_NO_ADDRESS, _ANY_ROUTER = 0x7F00_0001, 0xE000_0002
+_ANY_ROUTER = 0xE000_0002
 
 
 class SendReply(Effect, frozen=True):
@@ -40,7 +41,7 @@ class Responder:
         self._rib = rib
         self._ldp = ldp
         self._rsvp = rsvp
-        self._paid_until = 0.0
+        self._replies = Allowance(_REPLIES_A_SECOND)
 
     def receive(
         self, interface: int, label: int | None, nhlfe: Nhlfe | None, packet: bytes, depth: int = 1
@@ -59,10 +60,9 @@ class Responder:
         wanted = request.reply_mode in (echo.BY_UDP, echo.BY_UDP_WITH_ALERT)
         if request.kind != echo.REQUEST or not (wanted and port and is_unicast(source)):
             return
-        if self._paid_until > context.now + 1:
+        if not self._replies.take(context.now):
             context.drop("echo", "rate", f"more than {_REPLIES_A_SECOND} requests a second")
             return
-        self._paid_until = max(self._paid_until, context.now) + 1 / _REPLIES_A_SECOND
         try:
             tlvs = echo.read_tlvs(request.body)
             code, more = self._judge(tlvs, interface, label, nhlfe, depth)
@@ -74,7 +74,7 @@ class Responder:
             kind=echo.REPLY,
             code=code,
             subcode=min(depth, 255) * (code > Code.TLV_NOT_UNDERSTOOD),
-            received=echo.timestamp(context.now + context.unix_offset),
+            received=echo.timestamp(context.time_of_day),
             body=b"".join(map(Tlv.encode, more)),
         )
         tos = next((tlv.value[0] for tlv in tlvs if tlv.kind == echo.REPLY_TOS and tlv.value), 0)
@@ -126,7 +126,7 @@ class Responder:
             return True
         link = self._rib.interfaces.get(interface)
         own = {each.address for each in link.addresses} if link else set()
-        if expected.numbered and expected.address not in (*own, _NO_ADDRESS):
+        if expected.numbered and expected.address not in (*own, echo.LOOPBACK):
             return False
         real = [each for each in expected.labels if each >= FIRST_LABEL]
         return not expected.labels or real[:1] == ([] if label is None else [label])

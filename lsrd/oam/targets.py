@@ -8,7 +8,7 @@ from lsrd.mpls.labels import IMPLICIT_NULL
 from lsrd.mpls.rib import Rib
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.wire import echo
-from lsrd.wire.address import IPV4_FAMILY, Address, Prefix, parse_prefix, prefix_family
+from lsrd.wire.address import IPV4_FAMILY, Prefix, parse_prefix, prefix_family
 
 
 class Target(NamedTuple):
@@ -41,5 +41,5 @@ def mapping_of(nhlfe: Nhlfe, rib: Rib) -> echo.Mapping:
     hop, interface = nhlfe.egress.hop, rib.interfaces.get(nhlfe.egress.hop.interface)
     protocol = echo.BY_RSVP if isinstance(nhlfe.fec, str) else echo.BY_LDP
     mtu = min(interface.mtu, 0xFFFF) if interface else 0
-    address = hop.gateway if hop.gateway and not hop.gateway >> 32 else Address(0x7F00_0001)
+    address = hop.gateway if hop.gateway and not hop.gateway >> 32 else echo.LOOPBACK
     return echo.Mapping(mtu, address, nhlfe.labels or (IMPLICIT_NULL,), protocol)

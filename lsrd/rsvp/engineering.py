@@ -15,7 +15,7 @@ from lsrd.te.paths import Constraints, Path
 from lsrd.te.settings import TeSettings
 from lsrd.wire.address import Address
 from lsrd.wire.rsvp.objects import AffinityAttribute, Session
-from lsrd.wire.rsvp.route import Ipv4Hop, Subobject
+from lsrd.wire.rsvp.route import Ipv4Hop, Subobject, ipv4_hops
 
 _SHUNNED_FOR = 60.0
 _MOST_SHUNNED, _MOST_LINKS = 65_536, 16  # sessions, and links for each
@@ -42,10 +42,7 @@ class Engineering:
         if isinstance(given, AffinityAttribute):
             masks = given.exclude_any, given.include_any, given.include_all
             limits = Constraints(*limits[:2], *masks)
-        recorded = (
-            (h.address for h in path.record.hops if isinstance(h, Ipv4Hop)) if path.record else ()
-        )
-        crossed = set(map(self.database.owners.get, recorded))
+        crossed = {self.database.owners.get(hop.address) for hop in ipv4_hops(path.record)}
         widest = self.settings.algorithm == "widest-shortest"
         return limits._replace(widest=widest, shunned_routers={r for r in crossed if r})
 
@@ -125,7 +122,7 @@ class Engineering:
         """None if only the routers further on can tell."""
         # Another domain's summary has no affinities, and nothing of what could be preempted.
         foreign = {link.learned for link in self.database.into[target]} == {True}
-        if foreign and any(limits[2:5]):
+        if foreign and limits.has_affinities:
             return None
         found = paths.find(self.database, source, target, limits)
         if found is None and not (foreign and limits.priority < 7):

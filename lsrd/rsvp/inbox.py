@@ -50,7 +50,7 @@ from lsrd.wire.rsvp.objects import (
     SessionAttribute,
     Style,
 )
-from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
+from lsrd.wire.rsvp.route import ExplicitRoute, RecordRoute, ipv4_hops
 
 _DOUBTED_PERIOD = 6.0
 _USUAL_SIZE = 1024
@@ -265,8 +265,7 @@ class Inbox:
         return late
 
     def _is_looped(self, record: RecordRoute | None) -> bool:
-        recorded = [h.address for h in record.hops if isinstance(h, Ipv4Hop)] if record else []
-        return any(map(self._lsps.routing.is_local, recorded))
+        return any(self._lsps.routing.is_local(hop.address) for hop in ipv4_hops(record))
 
     def _filtered(self, arrival: Arrival) -> list[Lsp]:
         """The LSPs that a ResvTear, a ResvErr or a ResvConf names."""

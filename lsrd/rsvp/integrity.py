@@ -10,6 +10,7 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 
 from lsrd.core.context import Context
+from lsrd.core.limits import RateMeter
 from lsrd.mpls.interfaces import Link, signalling_dscp
 from lsrd.rsvp.effects import SendDatagram
 from lsrd.rsvp.settings import KeySettings
@@ -61,7 +62,7 @@ class Keyring:
         self._context = context
         self._sequence = 0
         self._senders: dict[tuple[int, Address], dict[int, _Association]] = {}
-        self._responses = (0, 0)  # in which second, and how many
+        self._responses = RateMeter()
         self.flags = 0
         """For the header of a challenge or a response."""
         self.keys: tuple[KeySettings, ...] = ()
@@ -70,7 +71,7 @@ class Keyring:
         """The newest that has started. The last one outlives its end (5.3)."""
         if not self.keys or not (keys := self._keys_of(link)):
             return None
-        now = self._context.now + self._context.unix_offset
+        now = self._context.time_of_day
         if valid := [key for key in keys if _is_valid(key, now, 0)]:
             return max(valid, key=lambda key: key.start or 0)
         text = f"no key of {link.name} is within its lifetime; using the nearest"
@@ -82,7 +83,7 @@ class Keyring:
 
     def sign(self, key: KeySettings, kind: int, body: bytes, send_ttl: int, flags: int) -> bytes:
         """The whole message."""
-        now = self._context.now + self._context.unix_offset
+        now = self._context.time_of_day
         self._sequence = max(self._sequence + 1, int(now * 2**32)) % 2**64
         blank = Integrity(HANDSHAKE, key.id, self._sequence, bytes(_DIGEST_SIZES[key.algorithm]))
         digest = _digest(key, frame(kind, blank.encode() + body, send_ttl, flags, summed=False))
@@ -129,7 +130,7 @@ class Keyring:
     ) -> tuple[KeySettings, int, bool]:
         if not message.objects or not isinstance(given := message.objects[0], Integrity):
             raise MalformedError("no_integrity", f"{link.name} has keys, and it is not signed")
-        now = self._context.now + self._context.unix_offset
+        now = self._context.time_of_day
         key = next((key for key in keys if key.id == given.key_id), None)
         if key is None:
             raise MalformedError("unknown_key", f"{link.name} has no key {given.key_id}")
@@ -144,7 +145,7 @@ class Keyring:
     def _challenge(self, link: Link, to: Address, key: KeySettings, asked: _Association) -> None:
         context = self._context
         if asked.challenge is None or context.now > asked.made + _CHALLENGE_LIFE:
-            seed = context.random.randbytes(16) + repr(context.now + context.unix_offset).encode()
+            seed = context.random.randbytes(16) + repr(context.time_of_day).encode()
             asked.challenge = Challenge(key.id, int.from_bytes(_digest(key, seed)[:8]))
             asked.made = context.now
         if context.now >= asked.sent + _CHALLENGE_PERIOD:
@@ -153,9 +154,9 @@ class Keyring:
             self._send(link, to, frame(MessageType.INTEGRITY_CHALLENGE, body, 255, self.flags))
 
     def _respond(self, link: Link, to: Address, asked: Challenge, keys: list[KeySettings]) -> None:
-        second = int(self._context.now)
-        self._responses = second, 1 + (self._responses[1] if self._responses[0] == second else 0)
-        for key in keys if self._responses[1] <= _RESPONSES_A_SECOND else ():
+        if self._responses.count(None, self._context.now) > _RESPONSES_A_SECOND:
+            return
+        for key in keys:
             if key.id == asked.key_id:
                 kind = MessageType.INTEGRITY_RESPONSE
                 self._send(link, to, self.sign(key, kind, asked.encode(), 255, self.flags))

@@ -122,9 +122,7 @@ class Lsps:
         self.merging.forget(lsp)
         self._borders.forget(lsp)
         self._te.book(lsp, ended=True)
-        if heard := lsp.path_heard:
-            lsp.path_heard = None
-            heard.neighbor.heard.drop(heard)
+        lsp.stop_hearing_path()
 
     def abandon(self, lsp: Lsp, problem: Problem) -> None:
         self.reservations.report(lsp, self.reservations.error(problem))

@@ -84,6 +84,4 @@ class Merging:
 
     def _leave_previous_hop(self, lsp: Lsp) -> None:
         self._host.outbox.resv_tear(lsp, silently=True)
-        if heard := lsp.path_heard:
-            lsp.path_heard = None
-            heard.neighbor.heard.drop(heard)
+        lsp.stop_hearing_path()

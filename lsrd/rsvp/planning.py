@@ -11,7 +11,7 @@ from lsrd.te.paths import Constraints, Path
 from lsrd.te.settings import TeSettings
 from lsrd.wire.address import to_address
 from lsrd.wire.rsvp.objects import SE_STYLE_DESIRED
-from lsrd.wire.rsvp.route import Ipv4Hop
+from lsrd.wire.rsvp.route import Ipv4Hop, ipv4_hops
 
 
 def constraints_of(settings: TunnelSettings, te: TeSettings) -> Constraints:
@@ -26,6 +26,10 @@ def constraints_of(settings: TunnelSettings, te: TeSettings) -> Constraints:
     )
 
 
+def hops_of(given: Sequence[PathHop]) -> list[Ipv4Hop]:
+    return [Ipv4Hop(address, loose=loose) for address, loose in given]
+
+
 def plan_route(
     te: Engineering,
     settings: TunnelSettings,
@@ -34,7 +38,7 @@ def plan_route(
     limits: Constraints,
 ) -> list[Ipv4Hop]:
     """Raises NoPathError."""
-    hops = [Ipv4Hop(address, loose=loose) for address, loose in given]
+    hops = hops_of(given)
     tail, database = to_address(settings.to), te.database
     known = tail in database.owners and database.router_id in database.out
     if not known and (settings.max_delay is not None or limits.shunned_links):
@@ -98,7 +102,7 @@ def _stay(
     """The route that it has, if that will still do. More width alone is no reason to move."""
     if not (best and leg.lsp and leg.lsp.path.route):
         return None
-    route = [hop for hop in leg.lsp.path.route.hops if isinstance(hop, Ipv4Hop)]
+    route = ipv4_hops(leg.lsp.path.route)
     links, owners = te.trace(route), te.database.owners
     if not links or links[-1].target != best[-1].target:
         return None

@@ -78,7 +78,7 @@ def flows_of(message: Message) -> list[Message]:
         elif flows:
             flows[-1].append(item)
     if not flows:
-        raise MalformedError("missing_object", "no FilterSpec object")
+        raise missing(FilterSpec)
     return [Message(message.kind, tuple(flow)) for flow in flows]
 
 

@@ -28,6 +28,7 @@ from lsrd.wire.rsvp.route import (
     Ipv4Hop,
     RecordedLabel,
     RecordRoute,
+    ipv4_hops,
 )
 
 
@@ -62,7 +63,7 @@ class Chooser(Protocol):
 def routers_in(record: RecordRoute | None) -> list[Router]:
     """A router records its label after its addresses, and some record it after each."""
     hops = record.hops if record else ()
-    has_ids = any(isinstance(hop, Ipv4Hop) and hop.flags & NODE_ID for hop in hops)
+    has_ids = any(hop.flags & NODE_ID for hop in ipv4_hops(record))
     routers: list[Router] = []
     for hop, following in zip(hops, (*hops[1:], None), strict=False):
         if isinstance(hop, Ipv4Hop):

@@ -17,6 +17,7 @@ from lsrd.rsvp.admission import Admission
 from lsrd.rsvp.incoming import Incoming
 from lsrd.rsvp.neighbors import Arrival, Neighbors
 from lsrd.rsvp.outbox import Objects, Outbox, is_full
+from lsrd.rsvp.reading import find
 from lsrd.rsvp.repairs import Repairs
 from lsrd.rsvp.selections import Selections
 from lsrd.rsvp.soft import Heard
@@ -90,8 +91,7 @@ class Reservations:
             self._stop_hearing(lsp)
             lsp.resv_heard = Heard(arrival.neighbor, lsp)
         arrival.neighbor.heard.keep(lsp.resv_heard, arrival.id, period)
-        asked = arrival.first.get(ResvConfirm.CLASS)
-        confirm = asked if isinstance(asked, ResvConfirm) else None
+        confirm = find(arrival, ResvConfirm)
         if resv != lsp.requested:
             lsp.requested, lsp.confirm = resv, confirm
             if is_full(resv.record):

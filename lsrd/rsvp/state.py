@@ -169,6 +169,11 @@ class Lsp:
     def name(self) -> str:
         return self.path.name
 
+    def stop_hearing_path(self) -> None:
+        if heard := self.path_heard:
+            self.path_heard = None
+            heard.neighbor.heard.drop(heard)
+
     def note(self, now: float, event: str) -> None:
         self.events = (*self.events[1 - _MOST_EVENTS :], (now, event))
 

@@ -9,7 +9,7 @@ from lsrd.mpls.fib import LOSSLESS_WINDOW, Fib, Nhlfe, Numbering, Selector
 from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.rsvp.engineering import NoPathError
 from lsrd.rsvp.leg import Leg, Speaker
-from lsrd.rsvp.planning import constraints_of, plan_apart, plan_route
+from lsrd.rsvp.planning import constraints_of, hops_of, plan_apart, plan_route
 from lsrd.rsvp.settings import TunnelSettings
 from lsrd.rsvp.state import Lsp, PathState
 from lsrd.te.paths import Constraints
@@ -27,7 +27,7 @@ from lsrd.wire.rsvp.objects import (
     SessionAttribute,
 )
 from lsrd.wire.rsvp.private import PairRequest, find_pair_request
-from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute
+from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, RecordRoute, ipv4_hops
 
 _LARGEST_PACKET = 1500
 _SMALLEST_PACKET = 20
@@ -163,12 +163,7 @@ class Tunnel:
         if len(self.legs) == 1 or by_routes or (given[place] and not given[1 - place]):
             return plan_route(te, settings, given[place], leg, limits)
         other = self.legs[1 - place].successor or self.legs[1 - place].lsp
-        theirs = (
-            [h for h in other.path.route.hops if isinstance(h, Ipv4Hop)]
-            if other and other.path.route
-            else []
-        )
-        theirs = theirs or [Ipv4Hop(address, loose=loose) for address, loose in given[1 - place]]
+        theirs = ipv4_hops(other.path.route if other else None) or hops_of(given[1 - place])
         if not given[place]:
             return plan_apart(te, settings, leg, theirs, limits)
         apart = limits._replace(shunned_links={link.key for link in te.trace(theirs)})

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lsrd.te.database import Database, LinkKey, TeLink
 from lsrd.wire.address import Address
+from lsrd.wire.rsvp.objects import meets_affinities
 
 Path = list[TeLink]
 
@@ -25,15 +26,18 @@ class Constraints(NamedTuple):
     shunned_links: Collection[LinkKey] = ()
     shunned_routers: Collection[Address] = ()
 
+    @property
+    def has_affinities(self) -> bool:
+        return bool(self.exclude_any or self.include_any or self.include_all)
+
     def objection(self, link: TeLink) -> str | None:
         if not link.up:
             return "down"
         if link.key in self.shunned_links or link.target in self.shunned_routers:
             return "avoided"
-        affinity = link.affinity
-        if affinity & self.exclude_any or self.include_all & ~affinity:
-            return "affinity"
-        if self.include_any and not affinity & self.include_any:
+        if not meets_affinities(
+            link.affinity, self.exclude_any, self.include_any, self.include_all
+        ):
             return "affinity"
         return "bandwidth" if self.widest and link.free_bps[self.priority] < self.rate_bps else None
 
@@ -68,7 +72,7 @@ def _dijkstra(
 ) -> Path | None:
     out, priority, widest = database.out, limits.priority, limits.widest
     need = limits.rate_bps if widest else 0
-    choosy = limits[2:5] != (0, 0, 0) or limits.shunned_links or limits.shunned_routers
+    choosy = limits.has_affinities or limits.shunned_links or limits.shunned_routers
     costs, widths = {source: 0}, {source: math.inf}
     via: dict[Address, TeLink] = {}
     heap = [(0, source)]

@@ -8,6 +8,8 @@ from lsrd.wire.address import Address, Prefix, make_prefix, prefix_address, pref
 from lsrd.wire.ipv4 import Datagram, header_size
 
 PORT = 3503
+LOOPBACK = Address(0x7F00_0001)
+"""Where a request is sent, and in a mapping, a next hop whose address is not known."""
 REQUEST, REPLY = 1, 2
 NO_REPLY, BY_UDP, BY_UDP_WITH_ALERT = 1, 2, 3
 VALIDATE = 0x0001
@@ -184,4 +186,4 @@ def unwrap(packet: bytes) -> tuple[Address, int, bytes]:
 def wrap(source: Address, port: int, request: Echo) -> bytes:
     data = request.encode()
     payload = _UDP.pack(port, PORT, _UDP.size + len(data), 0) + data
-    return Datagram(source, Address(0x7F00_0001), _UDP_PROTOCOL, 1, 0, True, payload).encode()
+    return Datagram(source, LOOPBACK, _UDP_PROTOCOL, 1, 0, True, payload).encode()

@@ -10,7 +10,7 @@ DSCP_AF11 = 10
 DSCP_CS6 = 48
 
 _HEADER = struct.Struct("!BBHHHBBHII")
-_ROUTER_ALERT = b"\x94\x04\x00\x00"  # RFC 2113
+ROUTER_ALERT_OPTION = b"\x94\x04\x00\x00"  # RFC 2113
 _NO_OPERATION = 1
 
 
@@ -24,7 +24,7 @@ class Datagram(Struct, frozen=True):
     payload: bytes
 
     def encode(self, identification: int = 0) -> bytes:
-        options = _ROUTER_ALERT if self.router_alert else b""
+        options = ROUTER_ALERT_OPTION if self.router_alert else b""
         size = _HEADER.size + len(options)
         length = size + len(self.payload)
         start = (0x40 | size // 4, self.dscp << 2, length, identification, 0, self.ttl)
@@ -39,7 +39,7 @@ class Datagram(Struct, frozen=True):
             packet
         )
         size = (first & 0xF) * 4
-        alert = _ROUTER_ALERT in packet[_HEADER.size : size]
+        alert = ROUTER_ALERT_OPTION in packet[_HEADER.size : size]
         return cls(source, destination, protocol, ttl, tos >> 2, alert, packet[size:length])
 
 

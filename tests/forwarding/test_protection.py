@@ -5,9 +5,6 @@ source --- head ---- upper ---- tail --- sink
 """
 
 import json
-import socket
-import threading
-from collections import Counter
 from types import SimpleNamespace
 
 import pytest
@@ -16,65 +13,15 @@ from lsrd.lab.cable import Cable
 from lsrd.lab.lab import wait_for
 from lsrd.lab.lsrd import Lsrd
 from lsrd.lab.sky import Sky
-from lsrd.linux.sockets import enlarge_receive_buffer
 from tests.conftest import run_lab
 from tests.support.captures import Tap, tshark
 from tests.support.commands import lsrd
 from tests.support.config import interface, table, tunnel
+from tests.support.flows import Numbered
 from tests.support.traffic import transfer
 from tests.support.trio import metric
 
 TAIL, SINK = "198.19.0.5", "198.19.0.6"
-
-
-class Numbered:
-    """200 datagrams a second from the source to the sink, for a minute at most."""
-
-    def __init__(self, net):
-        self._in, self._out = (
-            node.call(lambda: socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-            for node in (net.sink, net.source)
-        )
-        enlarge_receive_buffer(self._in, 16 << 20)
-        self._in.bind((SINK, 0))
-        self.sent, self.received, self._stopping = 0, Counter(), threading.Event()
-        self._thread = threading.Thread(target=self._send)
-        self._thread.start()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._stopping.set()
-        self._thread.join()
-        self._in.close()
-        self._out.close()
-
-    def _send(self):
-        while not self._stopping.wait(0.005) and self.sent < 12_000:
-            self._out.sendto(self.sent.to_bytes(4), self._in.getsockname())
-            self.sent += 1
-
-    def flow(self, count=100):
-        """Wait for so many more. Returns how many were sent before the wait."""
-
-        def has_come():
-            try:
-                while True:
-                    self.received[int.from_bytes(self._in.recv(4, socket.MSG_DONTWAIT))] += 1
-            except BlockingIOError:
-                return max(self.received, default=0) >= before + count
-
-        before = self.sent
-        wait_for(has_come, "packets")
-        return before
-
-    def faults(self):
-        """Those lost, and those doubled."""
-        end = self.flow()
-        return [n for n in range(end) if not self.received[n]], [
-            n for n, c in self.received.items() if c > 1
-        ]
 
 
 def build(lab, engine):
@@ -136,7 +83,7 @@ def test_one_plus_one_through_a_cut_of_each_path(square_lab, selector):
     net = square_lab
     signal(net, protection="1+1", backup_path=net.backup_path, selector=selector)
     expect_up(net, 2)
-    with Numbered(net) as flow:
+    with Numbered(net.source, net.sink, SINK) as flow:
         flow.flow()
         for cable in (net.third, net.second):
             cable.cut()
@@ -161,7 +108,7 @@ def test_one_plus_one_carries_tcp_and_outlives_a_restart_of_the_tail(square_lab)
     expect_up(net, 0)
     net.tail.start()
     expect_up(net, 2)
-    with Numbered(net) as flow:
+    with Numbered(net.source, net.sink, SINK) as flow:
         assert flow.faults() == ([], [])
 
 
@@ -170,7 +117,7 @@ def test_fast_reroute_round_a_router(square_lab):
     bypass = tunnel("round", TAIL, 0, path=net.backup_path, protects="upper")
     signal(net, protection="fast-reroute", more=bypass)
     lsp_id = net.head.expect("lsps", name="t", protection="node")["lsp_id"]
-    with Numbered(net) as flow:
+    with Numbered(net.source, net.sink, SINK) as flow:
         flow.flow(10)
         net.first.cut()
         net.tail.expect("lsps", name="t", protection="merged", lsp_id=lsp_id)

@@ -13,7 +13,14 @@ from lsrd.rsvp.tunnel import Tunnel
 from lsrd.wire.address import format_address
 from lsrd.wire.rsvp.objects import STYLE_SE
 from lsrd.wire.rsvp.private import find_pair_request
-from lsrd.wire.rsvp.route import NODE_PROTECTED, ExplicitRoute, Ipv4Hop, RecordedLabel, RecordRoute
+from lsrd.wire.rsvp.route import (
+    NODE_PROTECTED,
+    ExplicitRoute,
+    Ipv4Hop,
+    RecordedLabel,
+    RecordRoute,
+    ipv4_hops,
+)
 
 
 def lsps(router: Router) -> Iterator[Row]:
@@ -112,8 +119,7 @@ def _awaited(lsp: Lsp | None) -> str | None:
 
 
 def _explicit(route: ExplicitRoute) -> list[str]:
-    hops = (hop for hop in route.hops if isinstance(hop, Ipv4Hop))
-    return ["loose " * hop.loose + format_address(hop.address) for hop in hops]
+    return ["loose " * hop.loose + format_address(hop.address) for hop in ipv4_hops(route)]
 
 
 def _recorded(record: RecordRoute | None) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from lsrd.daemon.router import Router
 from lsrd.daemon.tables.columns import Row
 from lsrd.rsvp.engineering import NoPathError
-from lsrd.rsvp.planning import constraints_of
+from lsrd.rsvp.planning import constraints_of, hops_of
 from lsrd.rsvp.settings import TunnelSettings
 from lsrd.te import paths
 from lsrd.te.disjoint import find_pair
@@ -48,7 +48,7 @@ def explain_path(router: Router, settings: TunnelSettings, session: Session | No
             _row(None, "the TE database is empty; the [te] table says where it comes from", limits)
         ]
     try:
-        hops = [*(Ipv4Hop(a, loose=loose) for a, loose in settings.path), Ipv4Hop(tail, loose=True)]
+        hops = [*hops_of(settings.path), Ipv4Hop(tail, loose=True)]
         path = te.trace(te.expand(session, hops, limits))
     except NoPathError as error:
         return [_row(None, str(error), limits)]

@@ -149,8 +149,7 @@ class AffinityAttribute(SessionAttribute, frozen=True):
     include_all: int
 
     def allows(self, affinity: int) -> bool:
-        has_any = not self.include_any or bool(affinity & self.include_any)
-        return has_any and not (affinity & self.exclude_any or self.include_all & ~affinity)
+        return meets_affinities(affinity, self.exclude_any, self.include_any, self.include_all)
 
     @classmethod
     def decode_body(cls, body: bytes) -> Self:
@@ -171,3 +170,9 @@ def _decode_name(counted: bytes) -> bytes:
 
 def _encode_name(name: bytes) -> bytes:
     return bytes([len(name)]) + name + bytes(-len(name) % 4)
+
+
+def meets_affinities(affinity: int, exclude_any: int, include_any: int, include_all: int) -> bool:
+    """RFC 3209, 4.7.4."""
+    has_any = not include_any or bool(affinity & include_any)
+    return has_any and not (affinity & exclude_any or include_all & ~affinity)

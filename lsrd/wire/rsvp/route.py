@@ -94,3 +94,7 @@ class ExplicitRoute(_Route, frozen=True):
 @rsvp_object(21, 1, common=True)
 class RecordRoute(_Route, frozen=True):
     pass
+
+
+def ipv4_hops(route: ExplicitRoute | RecordRoute | None) -> list[Ipv4Hop]:
+    return [hop for hop in route.hops if isinstance(hop, Ipv4Hop)] if route else []
