@@ -27,12 +27,13 @@ RTM_NEWROUTE, RTM_DELROUTE, RTM_GETROUTE = 24, 25, 26
 RTM_DELNEXTHOP = 105
 
 
-IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU = 1, 3, 4
+IFLA_ADDRESS, IFLA_IFNAME, IFLA_MTU, IFLA_LINKINFO = 1, 3, 4, 18
+IFLA_INFO_KIND, IFLA_INFO_DATA, _IFLA_TUN_PI = 1, 2, 4
 _ARPHRD_ETHER = 1
 IFA_ADDRESS, IFA_LOCAL = 1, 2
 RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC = 1, 4, 5, 6, 7
 RTA_METRICS, RTA_MULTIPATH, RTA_VIA = 8, 9, 18
-IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
+IFF_UP, _IFF_POINTOPOINT, _IFF_LOWER_UP = 0x1, 0x10, 0x10000
 RT_TABLE_MAIN = 254
 RTN_UNICAST = 1
 _RTM_F_CLONED = 0x200
@@ -61,7 +62,17 @@ def read_link(body: bytes) -> Interface | None:
     name = attributes[IFLA_IFNAME].rstrip(b"\0").decode(errors="replace")
     up = bool(flags & IFF_UP and flags & _IFF_LOWER_UP)
     mac = attributes.get(IFLA_ADDRESS) if hardware == _ARPHRD_ETHER else None
-    return Interface(index, name, up, read_u32(attributes.get(IFLA_MTU)), mac=mac)
+    info = read_attributes(attributes.get(IFLA_LINKINFO, b""), 0)
+    typed = mac is None and _is_typed(info, flags)
+    return Interface(index, name, up, read_u32(attributes.get(IFLA_MTU)), mac=mac, typed=typed)
+
+
+def _is_typed(info: dict[int, bytes], flags: int) -> bool:
+    """GRE needs a fixed far end for that, and a tun its packet information header."""
+    kind = info.get(IFLA_INFO_KIND)
+    if kind == b"tun\0":
+        return read_attributes(info.get(IFLA_INFO_DATA, b""), 0).get(_IFLA_TUN_PI) == b"\x01"
+    return kind in (b"gre\0", b"ip6gre\0") and bool(flags & _IFF_POINTOPOINT)
 
 
 def read_address(body: bytes) -> tuple[int, InterfaceAddress] | None:

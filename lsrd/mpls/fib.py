@@ -75,6 +75,8 @@ class Nhlfe(Struct, frozen=True, gc=False):
     others: tuple["Nhlfe", ...] = ()
     """Equal-cost paths. Each flow takes one of these, or this one."""
     protection: Repair | Numbering | Selection | None = None
+    weight: int = 1
+    """Its share of the flows, beside those of its `others`."""
 
     @property
     def repair(self) -> Repair | None:

@@ -24,6 +24,13 @@ class Interface(Struct, frozen=True):
     mac: bytes | None = None
     """None unless it is Ethernet."""
     ipv6_addresses: tuple[InterfaceAddress, ...] = ()
+    typed: bool = False
+    """Though it is not Ethernet, each packet crosses it with an EtherType, as on GRE."""
+
+    @property
+    def carries_labels(self) -> bool:
+        """If not, it takes IP alone, as WireGuard does."""
+        return self.mac is not None or self.typed
 
     @property
     def link_local(self) -> Address | None:
