@@ -9,13 +9,13 @@ from lsrd.daemon.config import InterfaceSettings
 from lsrd.daemon.driver import Driver
 from lsrd.daemon.plugins import load_backend
 from lsrd.daemon.router import Router
+from lsrd.daemon.survey import Survey
 from lsrd.forwarding.ebpf import Ebpf
 from lsrd.forwarding.engine import Engine, clear_host, is_still_switching
 from lsrd.forwarding.hairpin import FAR, NEAR
 from lsrd.forwarding.model import Attachment, Framing
 from lsrd.linux.errors import HostError
 from lsrd.linux.netlink import Requests
-from lsrd.linux.sockets import filters_strictly
 from lsrd.rsvp.effects import SendLabelled
 
 log = logging.getLogger("lsrd.forwarding")
@@ -33,7 +33,7 @@ class Forwarding:
         self._router = router
         self._driver = driver
         self._lock = socket.socket(socket.AF_UNIX)
-        self._warnings: set[str] = set()
+        self._survey = Survey(router)
         self._engine: Engine | None = None
 
     def start(self, inherit: bool) -> bool:
@@ -77,7 +77,7 @@ class Forwarding:
 
     def inject(self, effect: SendLabelled) -> None:
         if self._engine:
-            self._engine.inject(effect.nhlfe, effect.packet, effect.ttl)
+            self._engine.injector.inject(effect.nhlfe, effect.packet, effect.ttl)
 
     def _try(self, names: tuple[str, ...], inherit: bool = False) -> list[str]:
         """Start the first of them that can run. Returns what stopped those before it."""
@@ -86,14 +86,13 @@ class Forwarding:
             try:
                 entries = router.config.forwarding.entries
                 ebpf = Ebpf(entries, self._overflowed) if name == "ebpf" else None
-                engine = Engine(
-                    router.context, router.fib, router.rib, self._driver.turn, ebpf, inherit
-                )
+                tables = router.context, router.fib, router.rib
+                listeners = router.responder.receive, self._checked
+                engine = Engine(*tables, self._driver.turn, ebpf, inherit, *listeners)
             except OSError as error:
                 problems.append(_explain(name, error))
             else:
                 self._engine, router.engine, router.installed = engine, name, engine.tables
-                engine.on_echo = router.responder.receive
                 break
         return problems
 
@@ -115,22 +114,18 @@ class Forwarding:
         if self._engine is None:
             return
         present = self._router.rib.interfaces_by_name()
-        wanted, warnings = {}, set()
+        wanted = {}
         for settings in self._router.config.interfaces:
-            if (interface := present.get(settings.name)) and (settings.ldp or settings.rsvp):
-                if interface.mac is None:
-                    warnings.add(f"{interface.name} is not Ethernet, so it can carry no labels")
-                    continue
-                wanted[interface.index] = Attachment(settings.satellite, self._framing(settings))
-                if filters_strictly(interface.name):
-                    warnings.add(
-                        f"strict rp_filter on {interface.name} drops replies from beyond an LSP;"
-                        f" `sysctl net/ipv4/conf/{interface.name}/rp_filter=2` lets them in"
-                    )
-        for warning in sorted(warnings - self._warnings):
-            log.warning("%s", warning)
-        self._warnings = warnings
+            interface, framing = present.get(settings.name), self._framing(settings)
+            fit = interface and (interface.carries_labels or framing is Framing.UDP)
+            if interface and fit and (settings.ldp or settings.rsvp):
+                wanted[interface.index] = Attachment(settings.satellite, framing)
         self._engine.set_interfaces(wanted)
+        self._checked()
+
+    def _checked(self) -> None:
+        if self._engine:
+            self._survey.review(self._engine)
 
     def _framing(self, settings: InterfaceSettings) -> Framing:
         if settings.encapsulation == "udp":

@@ -68,7 +68,7 @@ def _privileges(config: Config | None) -> Finding:
 
 def _ebpf(fatal: bool) -> Finding:
     try:
-        Ebpf(1, lambda error: None).object.close()
+        Ebpf(1, lambda error: None).close()
     except OSError as error:
         denied = error.errno in (errno.EPERM, errno.EACCES)
         remedy = "run as root, or grant CAP_BPF and CAP_PERFMON" if denied else None

@@ -1,5 +1,7 @@
 """Loads bpf/switch.c, and keeps its maps equal to the tables. The layouts here are its own."""
 
+import os
+import socket
 import struct
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -12,14 +14,17 @@ from lsrd.forwarding.model import (
     Accelerator,
     Action,
     Adjacency,
+    Attachment,
     Count,
     FecKey,
+    Framing,
     LabelKey,
     Outcome,
 )
-from lsrd.linux.bpf import BpfObject, Map
+from lsrd.linux.bpf import BpfObject, Map, Program
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Numbering, Selection
+from lsrd.mpls.fib import Numbering, Selection, Selector
+from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
 from lsrd.wire.address import (
     IPV4_FAMILY,
@@ -42,9 +47,10 @@ _LENGTH_OFFSET = _COUNT.size + 25
 _LABEL_KEY = struct.Struct("=II8s")
 _PATH_KEY = struct.Struct("=II")
 _RULE_KEY = struct.Struct("=I4sBB2x4s")
-_ADJACENCY = struct.Struct("=II12sI")
+_ADJACENCY = struct.Struct("=II12sHH4s4s")
+_LINK = struct.Struct("=6sBBB3x4s4s4s")
 _FALLBACK = struct.Struct("=HH")
-_TREATMENT = struct.Struct("=64s8H")
+_TREATMENT = struct.Struct("=64s8H8s")
 _PLUMBING = struct.Struct("=II8sII")
 _PAIR = struct.Struct("=4xIIIQ")
 _PAIR_SIZE = 40 + 2048 * 8
@@ -52,6 +58,8 @@ _IN_PYTHON, _NUMBERING, _IN_ORDER, _LOSSLESS = range(4)
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
 _RULE_FIXED_BITS = 64
+_NEAR_HOLE, _SOURCE_HOLE, _LENGTH_HOLE = 0x4C53_0001, 0x4C53_0002, 0x4C53_0003
+_LOOPBACK = 1  # A trial run of a program takes place there.
 _NO_LABELS = (0,) * DEEPEST_PUSH
 _NO_COUNT = bytes(_COUNT.size)
 
@@ -63,12 +71,8 @@ class Ebpf(Accelerator):
             raise OSError(f"{OBJECT} is missing; install lsrd with pip, which builds it")
         sized = ("labels", "prefixes", "ipv6_prefixes", "rules", "paths")
         self.object = BpfObject(OBJECT, dict.fromkeys(sized, entries))
-        try:
-            self._try_pop()
-        except OSError:
-            self.object.close()
-            raise
         self._overflowed = overflowed
+        self._links = self.object.map("links")
         self._labels = self.object.map("labels")
         self._prefixes = {
             IPV4_FAMILY: self.object.map("prefixes"),
@@ -83,14 +87,59 @@ class Ebpf(Accelerator):
         self._pairs = self.object.map("pairs")
         self._plumbing = self.object.map("plumbing")
         self._outcomes = self.object.map("outcomes", per_cpu=True)
-        self._outcomes_at_start = self._read_outcomes()
         self._hairpin = 0, 0, 0
         self._left_out: dict[tuple[Map, bytes], bytes] = {}
+        self._matching: dict[Prefix, Program] = {}
+        try:
+            self._try_pop()
+            self.hooked = [self.object.program(f"lsrd_{n}") for n in ("in", "out", "hairpin")]
+        except OSError:
+            self.object.close()
+            raise
+        self.arriving, self.leaving, self.in_hairpin = self.hooked
+        self._outcomes_at_start = self._read_outcomes()
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether a map is full, so that only Python knows all entries."""
+        return bool(self._left_out)
+
+    def close(self) -> None:
+        for program in self._matching.values():
+            os.close(program.descriptor)
+        self.object.close()
+
+    def on_routes(self, selector: Selector) -> Program:
+        """The program for the routes that those packets take.
+
+        NAT may hide the source that a policy rule has matched, so each has a program to tell of it.
+        """
+        if not (length := prefix_length(source := selector.source)):
+            return self.object.program("lsrd_route")
+        if source not in self._matching:
+            address = socket.htonl(prefix_address(source))
+            constants = {_NEAR_HOLE: self._hairpin[0], _SOURCE_HOLE: address, _LENGTH_HOLE: length}
+            self._matching[source] = self.object.copy_of("lsrd_matched", constants)
+        return self._matching[source]
 
     def connect(self, near: int, far: int, seed: int) -> None:
         self._hairpin = near, far, seed
         plumbing = _PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out), seed)
         self._plumbing.put(_INDEX.pack(0), plumbing)
+
+    def set_link(self, index: int, traits: tuple[Interface, Attachment, bool] | None) -> None:
+        """The last of its traits is whether the kernel's MPLS takes packets from it too."""
+        if traits is None:
+            self._links.discard(_INDEX.pack(index))
+            return
+        interface, attachment, shared = traits
+        tunnel = 0, 0, 0
+        if attachment.framing is Framing.UDP and interface.addresses:
+            own, subnet = interface.addresses[0]
+            tunnel = own, prefix_address(subnet), (1 << 32) - (1 << 32 - prefix_length(subnet))
+        flags = attachment.satellite, interface.mac is None, shared
+        value = _LINK.pack(interface.mac or b"", *flags, *(each.to_bytes(4) for each in tunnel))
+        self._links.put(_INDEX.pack(index), value)
 
     def set_label(self, key: LabelKey, action: Action | None) -> None:
         self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
@@ -124,15 +173,18 @@ class Ebpf(Accelerator):
 
     def set_adjacency(self, adjacency: Adjacency) -> None:
         interface = adjacency.interface if adjacency.header else 0
-        mtu = 0 if adjacency.ends else adjacency.mtu  # So Python gets all that it must wrap in UDP.
-        value = _ADJACENCY.pack(interface, mtu, adjacency.header, adjacency.tagged)
+        ends = map(pack_address, adjacency.ends) if adjacency.ends else (b"", b"")
+        flags = adjacency.tagged, adjacency.bare
+        value = _ADJACENCY.pack(interface, adjacency.mtu, adjacency.header, *flags, *ends)
         self._adjacencies.put(_INDEX.pack(adjacency.number), value)
 
     def set_fallback(self, number: int, active: bool, detour: int) -> None:
         self._fallbacks.put(_INDEX.pack(number), _FALLBACK.pack(active, detour))
 
     def set_treatment(self, number: int, treatment: Treatment) -> None:
-        self._treatments.put(_INDEX.pack(number), _TREATMENT.pack(treatment.tcs, *treatment.qids))
+        self._treatments.put(
+            _INDEX.pack(number), _TREATMENT.pack(treatment.tcs, *treatment.qids, treatment.phbs)
+        )
 
     def set_pair(self, number: int, role: Numbering | Selection, in_python: bool) -> None:
         kind, window, timeout = _NUMBERING, 0, 0.0
@@ -201,7 +253,9 @@ class Ebpf(Accelerator):
         packet = Datagram(*ends, 253, 64, 0, False, bytes(32)).encode()
         stack = encode_stack([IPV4_EXPLICIT_NULL], 0, 64)
         frame = bytes(12) + ETHERTYPE_MPLS.to_bytes(2) + stack + packet
-        _, after = self.object.try_out("from_link", frame)
+        self._links.put(_INDEX.pack(_LOOPBACK), bytes(_LINK.size))
+        _, after = self.object.try_out("lsrd_in", frame)
+        self._links.discard(_INDEX.pack(_LOOPBACK))
         if after[12:] != ETHERTYPE_IPV4.to_bytes(2) + packet:
             raise OSError("this kernel does not let an eBPF program pop a label")
 

@@ -1,15 +1,16 @@
 """What forwarding entries share: adjacencies, switches, treatments and queues, while in use."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from lsrd.core.pool import Pool
-from lsrd.forwarding.model import Accelerator, Action, Adjacency, Count, Framing
+from lsrd.forwarding.model import NO_ADDRESS, Accelerator, Action, Adjacency, Count, Framing, shares
 from lsrd.forwarding.pairs import InOrder, Lossless, selector_for
 from lsrd.mpls.diffserv import MOST_TREATMENTS, Treatment
 from lsrd.mpls.fib import MOST_PAIRS, Fallback, Nhlfe, Numbering, Repair, Selection
 from lsrd.mpls.rib import NextHop, Rib
+from lsrd.wire.address import IPV4_FAMILY, family
 
 MOST_SHARED = 0xFFFF  # of adjacencies, and of fallback switches
 
@@ -20,11 +21,16 @@ class Resolver(Protocol):
 
     def forget(self, hop: NextHop) -> None: ...
 
+    def revive(self, hop: NextHop, mac: bytes) -> None:
+        """It has failed, and what the kernel routes to it must still reach the engine."""
+
 
 @dataclass(slots=True)
 class _Switch:
     number: int
     detour: NextHop | None
+    guarded: set[NextHop] = field(default_factory=set)
+    """The next hops that its ES-LSPs have until it is thrown."""
     users: int = 0
 
 
@@ -58,7 +64,7 @@ class Hops:
         self._treatment_numbers = Pool(1, MOST_TREATMENTS)
         self._treatments: dict[Treatment, _Installed] = {}
         self._group_numbers = Pool(1, 1 << 21)
-        self._groups: dict[tuple[Nhlfe, ...], _Installed] = {}
+        self._groups: dict[tuple[Nhlfe | None, ...], _Installed] = {}
         self._pair_numbers = Pool(1, 2 * MOST_PAIRS + 1)
         self.pairs: dict[Numbering | Selection, Pair] = {}
         self._queue_users: Counter[int] = Counter()
@@ -67,18 +73,22 @@ class Hops:
         self.adjacencies: dict[NextHop, Adjacency] = {}
         self.queue_counts: dict[int, Count] = {}
 
-    def hold(self, nhlfe: Nhlfe) -> Action:
+    def hold(self, nhlfe: Nhlfe, users: int = 1) -> Action:
+        """More `users` are for as many plain entries that differ only in their labels."""
         adjacency = switch = qid = treatment = 0
         if nhlfe.out_label is not None:
-            adjacency = self.hold_hop(nhlfe.egress.hop).number
+            adjacency = self.hold_hop(nhlfe.egress.hop, users).number
             if qid := nhlfe.egress.qid or 0:
-                self._queue_users[qid] += 1
-            treatment = self._hold_treatment(nhlfe.treatment)
+                self._queue_users[qid] += users
+            treatment = self._hold_treatment(nhlfe.treatment, users)
         if nhlfe.fallback:
             switch = self._hold_switch(nhlfe.fallback)
+            if adjacency:
+                self._switches[nhlfe.fallback].guarded.add(nhlfe.egress.hop)
         action = Action(nhlfe.labels, adjacency, switch, qid, treatment)
         if nhlfe.others:
-            action = action._replace(group=self._hold_group(nhlfe.others), paths=len(nhlfe.paths))
+            others = _other_shares(nhlfe)
+            action = action._replace(group=self._hold_group(others), paths=1 + len(others))
         if (protection := nhlfe.protection) is None:
             return action
         if isinstance(protection, Repair):
@@ -88,7 +98,7 @@ class Hops:
 
     def release(self, nhlfe: Nhlfe) -> None:
         if nhlfe.others:
-            self._release_group(nhlfe.others)
+            self._release_group(_other_shares(nhlfe))
         if nhlfe.out_label is not None:
             self.release_hop(nhlfe.egress.hop)
             if qid := nhlfe.egress.qid:
@@ -109,13 +119,17 @@ class Hops:
         for role in self.pairs if old != (Framing.UDP in framings.values()) else ():
             self._install_pair(role)
 
-    def hold_hop(self, hop: NextHop) -> Adjacency:
+    def hold_hop(self, hop: NextHop, users: int = 1) -> Adjacency:
         if hop not in self.adjacencies:
-            number = _take(self._adjacency_numbers, "next hops")
-            self.adjacencies[hop] = Adjacency(number, hop.interface, mac=self._resolver.watch(hop))
+            number, link = (
+                _take(self._adjacency_numbers, "next hops"),
+                self._rib.interfaces.get(hop.interface),
+            )
+            mac = None if link and link.mac is None else self._resolver.watch(hop)
+            self.adjacencies[hop] = Adjacency(number, hop.interface, mac=mac)
             self.refresh(hop)
         adjacency = self.adjacencies[hop]
-        adjacency.users += 1
+        adjacency.users += users
         return adjacency
 
     def release_hop(self, hop: NextHop) -> None:
@@ -128,6 +142,9 @@ class Hops:
         if switch := self._switches.get(fallback):
             detour = self.adjacencies[fallback.detour].number if fallback.detour else 0
             self._accelerator.set_fallback(switch.number, fallback.active, detour)
+            for hop in switch.guarded & self.adjacencies.keys() if fallback.active else ():
+                if mac := self.adjacencies[hop].mac:
+                    self._resolver.revive(hop, mac)
 
     def treatment_changed(self, treatment: Treatment) -> None:
         if installed := self._treatments.get(treatment):
@@ -140,11 +157,15 @@ class Hops:
         interface = self._rib.interfaces.get(adjacency.interface)
         own = interface.mac if interface else None
         adjacency.header = adjacency.mac + own if adjacency.mac and own else b""
+        adjacency.bare = interface is not None and own is None
+        if adjacency.bare:
+            adjacency.header = 2 * NO_ADDRESS
         adjacency.mtu = interface.mtu if interface else 0
         framing = self.framings.get(adjacency.interface)
         adjacency.tagged, adjacency.ends = framing is Framing.TAGGED, None
-        if framing is Framing.UDP and hop.gateway and (source := self._rib.address_toward(hop)):
-            adjacency.ends = source, hop.gateway
+        if framing is Framing.UDP and hop.gateway and family(hop.gateway) == IPV4_FAMILY:
+            source = self._rib.address_toward(hop)
+            adjacency.ends = (source, hop.gateway) if source else None
         self._accelerator.set_adjacency(adjacency)
 
     def _hold_switch(self, fallback: Fallback) -> int:
@@ -179,30 +200,32 @@ class Hops:
         in_python = Framing.UDP in self.framings.values()
         self._accelerator.set_pair(self.pairs[role].number, role, in_python)
 
-    def _hold_group(self, others: tuple[Nhlfe, ...]) -> int:
+    def _hold_group(self, others: tuple[Nhlfe | None, ...]) -> int:
         if others not in self._groups:
             group = self._groups[others] = _Installed(_take(self._group_numbers, "multipath FECs"))
             for number, path in enumerate(others, 1):
-                self._accelerator.set_path(group.number, number, self.hold(path))
+                if path:
+                    self._accelerator.set_path(group.number, number, self.hold(path))
         self._groups[others].users += 1
         return self._groups[others].number
 
-    def _release_group(self, others: tuple[Nhlfe, ...]) -> None:
+    def _release_group(self, others: tuple[Nhlfe | None, ...]) -> None:
         group = self._groups[others]
         group.users -= 1
         if not group.users:
             del self._groups[others]
             self._group_numbers.free(group.number)
             for number, path in enumerate(others, 1):
-                self._accelerator.set_path(group.number, number, None)
-                self.release(path)
+                if path:
+                    self._accelerator.set_path(group.number, number, None)
+                    self.release(path)
 
-    def _hold_treatment(self, treatment: Treatment) -> int:
+    def _hold_treatment(self, treatment: Treatment, users: int) -> int:
         if treatment not in self._treatments:
             self._treatments[treatment] = _Installed(_take(self._treatment_numbers, "treatments"))
             self.treatment_changed(treatment)
         installed = self._treatments[treatment]
-        installed.users += 1
+        installed.users += users
         return installed.number
 
     def _release_treatment(self, treatment: Treatment) -> None:
@@ -225,6 +248,12 @@ class Hops:
             del self._queue_users[qid]
             self.queue_counts.pop(qid, None)
             self._accelerator.remove_queue(qid)
+
+
+def _other_shares(nhlfe: Nhlfe) -> tuple[Nhlfe | None, ...]:
+    """None for those that its own path takes."""
+    paths = (None, *nhlfe.others)
+    return tuple(paths[n] for n in shares(tuple(path.weight for path in nhlfe.paths))[1:])
 
 
 def _take(pool: Pool, what: str) -> int:

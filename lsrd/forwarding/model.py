@@ -1,9 +1,11 @@
 """What the tables, the Python switch and the eBPF program agree on."""
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 from lsrd.mpls.diffserv import Treatment
@@ -16,6 +18,24 @@ LabelKey = int | tuple[int, bytes, int]
 FecKey = tuple[Prefix, Selector]
 
 ANY = Selector()
+
+NO_ADDRESS = bytes(6)
+"""Stands for both link addresses, on a link that has none."""
+
+MOST_PATHS = 64
+
+
+def sender_in_udp(address: Address) -> bytes:
+    """Stands for the link address of a neighbour whose labels come in UDP."""
+    return (address & 0xFFFF_FFFF).to_bytes(6)
+
+
+@lru_cache(maxsize=1024)
+def shares(weights: tuple[int, ...]) -> tuple[int, ...]:
+    """For each share of the flows, the path that takes it. The first few are each path's own."""
+    unit = max(math.gcd(*weights), sum(weights) / max(MOST_PATHS - len(weights), 1))
+    more = (n for n, weight in enumerate(weights) for _ in range(1, round(weight / unit)))
+    return (*range(len(weights)), *more) if len(set(weights)) > 1 else tuple(range(len(weights)))
 
 
 class Outcome(StrEnum):
@@ -64,6 +84,7 @@ class Framing(Enum):
     """How labelled packets cross a link."""
 
     ETHERNET = auto()
+    """Or whatever else the link has that tells an EtherType."""
     TAGGED = auto()
     """With the QID in the source address, for a backend that carries packets."""
     UDP = auto()
@@ -88,9 +109,16 @@ class Adjacency:
     mtu: int = 0
     header: bytes = b""
     """The destination and source addresses of a frame; empty until both are known."""
+    bare: bool = False
+    """Its link has no Ethernet header."""
     tagged: bool = False
     ends: tuple[Address, Address] | None = None
     """Where labels go in UDP, its source and destination."""
+
+    @property
+    def sender(self) -> bytes | None:
+        """What tells its labelled packets from others' on the link."""
+        return sender_in_udp(self.ends[1]) if self.ends else NO_ADDRESS if self.bare else self.mac
 
 
 class Action(NamedTuple):
@@ -105,6 +133,7 @@ class Action(NamedTuple):
     group: int = 0
     """Has the actions of its other equal-cost paths."""
     paths: int = 0
+    """Of equal shares. Its own are the first, and those that the group has no action for."""
     repair: int = 0
     """The switch that sends its packets by the first of its group instead."""
     pair: int = 0

@@ -1,42 +1,34 @@
-"""Brings the tables and the steering routes into line with the FIB.
+"""Brings the tables and our routes into line with the FIB.
 
 That is done at the end of each event, before its messages leave: a label works by the time a
 neighbour hears of it.
 """
 
 from collections.abc import Sequence
-from typing import Protocol
 
 from msgspec.structs import replace
 
 from lsrd.core.agenda import SLICE, Job, Timer
 from lsrd.core.context import Context
 from lsrd.forwarding.model import Framing
-from lsrd.forwarding.tables import PLAIN, Diversion, Tables
+from lsrd.forwarding.steering import Steering
+from lsrd.forwarding.tables import PLAIN, Choice, Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Fallback, Fib, Watcher
+from lsrd.mpls.fib import Fallback, Fib, Nhlfe, Watcher
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import FAMILY_OCTETS, Prefix, prefix_family, prefix_length
 
-_CHECK_PERIOD = 2.0
 _RESYNC_DELAY = 0.2
 _HOST_LENGTHS = {family: 8 * octets for family, octets in FAMILY_OCTETS.items()}
 
 
-class Routes(Protocol):
-    def set(self, prefix: Prefix, diversion: Diversion | None) -> None: ...
-    def remove(self, prefix: Prefix) -> None: ...
-    def commit(self) -> list[OSError]: ...
-    def mend(self) -> bool: ...
-
-
 class Reconciler(Watcher):
-    def __init__(self, context: Context, fib: Fib, tables: Tables, routes: Routes) -> None:
+    def __init__(self, context: Context, fib: Fib, tables: Tables, steering: Steering) -> None:
         self._context = context
         self._fib = fib
         self._tables = tables
-        self._routes = routes
+        self._steering = steering
         self._terminals: dict[NextHop, None] = {}
         self._labels: dict[tuple[NextHop | None, int], None] = {}
         self._prefixes: dict[Prefix, None] = {}
@@ -47,15 +39,12 @@ class Reconciler(Watcher):
         self._shortest, self._guarded = dict(_HOST_LENGTHS), dict(_HOST_LENGTHS)
         self._waiting: set[Prefix] = set()
         self._routeless: set[Prefix] = set()  # tunnels' prefixes that lean on a shorter route
-        self._resync = Timer(
-            context, lambda: context.for_each(self._routeless, self.prefix_changed)
-        )
-        self._check = Timer(context, self._check_routes)
+        self._routes_due = False
+        self._resync = Timer(context, self._resync_tunnels)
 
     def start(self) -> None:
         fib, for_each = self._fib, self._context.for_each
         fib.watcher = self
-        self._check.start(_CHECK_PERIOD)
         self.interfaces_changed({})
         for_each(fib.terminals, self.terminal_changed)
         for_each(fib.ilm, lambda label: self.label_changed(None, label))
@@ -63,7 +52,7 @@ class Reconciler(Watcher):
 
     def stop(self) -> None:
         self._fib.watcher = Watcher()
-        self._check.cancel()
+        self._resync.cancel()
 
     def label_changed(self, terminal: NextHop | None, label: int) -> None:
         self._labels[terminal, label] = None
@@ -85,6 +74,9 @@ class Reconciler(Watcher):
 
     def fallback_changed(self, fallback: Fallback) -> None:
         self._tables.hops.fallback_changed(fallback)
+        # A repaired tunnel's packets leave by another interface, and netfilter should see that.
+        self._routes_due = True
+        self._resync.hasten(self._context.now + _RESYNC_DELAY)
 
     def treatment_changed(self, treatment: Treatment) -> None:
         self._tables.hops.treatment_changed(treatment)
@@ -93,23 +85,32 @@ class Reconciler(Watcher):
         """Frames carry an interface's address, and routes its MTU and IP address."""
         old, new = self._interfaces, self._tables.rib.interfaces
         self._interfaces = new
-        self._tables.interfaces_changed()
         changed = {n for n in old.keys() | new.keys() if _traits(old.get(n)) != _traits(new.get(n))}
         hops = self._tables.hops
         changed |= {index for index, _ in framings.items() ^ hops.framings.items()}
         hops.set_framings(framings)
-        for hop in hops.adjacencies if changed else ():
+        for hop in list(hops.adjacencies) if changed else ():
             if hop.interface in changed:
-                hops.refresh(hop)
-        if changed & old.keys() and self._tables.ftn:
-            self._context.for_each(self._tables.ftn, self.prefix_changed)
+                self._tables.refresh(hop)
+        if changed & old.keys():
+            self._context.for_each({*self._tables.ftn, *self._fib.tunnel_ftn}, self.prefix_changed)
+        elif any(old[n].up != new[n].up for n in old.keys() & new.keys()):
+            self._context.for_each(self._fib.tunnel_ftn, self.prefix_changed)
 
-    def _check_routes(self) -> None:
-        self._check.start(_CHECK_PERIOD)
-        if self._routes.mend():
-            text = "something removed our routing rule or routes; putting them back"
-            self._context.warn_rarely("forwarding", "removed", text)
-            self._context.for_each(self._tables.ftn, self.prefix_changed)
+    def follow(self, interfaces: frozenset[int]) -> None:
+        """On these the engine sees packets leave, so their FECs need no routes."""
+        if interfaces != self._steering.diversions.followed:
+            self._steering.diversions.followed = interfaces
+            self.divert_again()
+
+    def divert_again(self) -> None:
+        self._context.for_each({*self._tables.ftn, *self._steering.involved}, self.prefix_changed)
+
+    def _resync_tunnels(self) -> None:
+        due, self._routes_due = self._routes_due, False
+        self._context.for_each(
+            self._fib.tunnel_ftn if due else self._routeless, self.prefix_changed
+        )
 
     def _schedule(self) -> None:
         if not self._scheduled:
@@ -124,13 +125,20 @@ class Reconciler(Watcher):
             self._tables.sync_terminal(self._terminals.popitem()[0])
         while self._labels:
             self._tables.sync_label(*self._labels.popitem()[0])
-        while self._prefixes:
-            self._sync_prefix(self._prefixes.popitem()[0])
-        for error in self._routes.commit():
-            text = f"the kernel refused a steering route, whose packets go as IP: {error.strerror}"
-            self._context.warn_rarely("forwarding", "route", text)
+        prefixes, self._prefixes = self._prefixes, {}
+        entries = {prefix: self._choose(prefix) for prefix in prefixes}
+        # A detour's route must come before its entry forgets the failed next hop. Any other
+        # route comes after its entry, without which its packets would have no label.
+        for prefix, entry in entries.items():
+            if isinstance(entry, Nhlfe) and entry.falls_back:
+                self._steering.update(prefix, entry)
+        self._steering.commit()
+        for prefix, entry in entries.items():
+            self._tables.set_prefix(prefix, entry)
+            self._steering.update(prefix, entry)
+        self._steering.commit()
 
-    def _sync_prefix(self, prefix: Prefix) -> None:
+    def _choose(self, prefix: Prefix) -> Nhlfe | Choice | None:
         tables, length, family = self._tables, prefix_length(prefix), prefix_family(prefix)
         if prefix in self._fib.tunnel_ftn and not tables.is_routed(prefix):
             self._routeless.add(prefix)
@@ -145,16 +153,11 @@ class Reconciler(Watcher):
                 self._shortest[family] = length
                 self._context.spawn(self._guard(family, length))
         if entry is None and length > self._shortest[family] and tables.is_routed(prefix):
-            entry = PLAIN
-        tables.set_prefix(prefix, entry)
-        if entry is None:
-            self._routes.remove(prefix)
-        else:
-            self._routes.set(prefix, tables.diversion(prefix))
+            return PLAIN
+        return entry
 
     def _guard(self, family: int, length: int) -> Job:
-        routed = [*self._tables.rib.prefixes(), *self._fib.exempt]
-        for number, prefix in enumerate(routed, 1):
+        for number, prefix in enumerate(self._tables.routed(), 1):
             if (
                 prefix_family(prefix) == family
                 and length < prefix_length(prefix) <= self._guarded[family]

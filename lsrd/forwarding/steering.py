@@ -1,162 +1,136 @@
-"""The routes that lead a FEC's packets to the engine, and the rule that makes the kernel use them.
+"""What our routing tables hold: one for all packets, and one for each source and DSCP of a tunnel.
 
-They have a table of their own, looked up just before the main one. So they never displace the IGP's
-routes, and are never read back as such. A `throw` route hands a longer prefix back to the main
-table, where a FEC would otherwise cover it.
+The kernel consults them just before the main table. So they never displace the IGP's routes, and
+are never read back as such. Where a diverted prefix covers a longer route of the main table, a
+`throw` route hands that back.
 """
 
-import errno
-import struct
-from collections.abc import Iterator
-from contextlib import suppress
-from functools import lru_cache
-from itertools import islice
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Mapping
+from typing import Protocol, TypeVar
 
-from lsrd.forwarding.hairpin import NEAR
-from lsrd.forwarding.tables import Diversion
-from lsrd.linux import rtnetlink as nl
-from lsrd.linux.netlink import (
-    NEW,
-    NLM_F_CREATE,
-    NLM_F_REPLACE,
-    Requests,
-    attribute,
-    encode,
-    read_attributes,
-    read_u32,
-)
-from lsrd.linux.sockets import SOCKET_FAMILIES
-from lsrd.wire.address import (
-    FAMILY_OCTETS,
-    IPV4_FAMILY,
-    Prefix,
-    make_prefix,
-    pack_address,
-    prefix_address,
-    prefix_family,
-    prefix_length,
-    unpack_address,
-)
+from lsrd.core.agenda import SLICE, Agenda, Job
+from lsrd.forwarding.diversions import Diversion, Diversions
+from lsrd.forwarding.model import ANY
+from lsrd.forwarding.tables import Choice, Tables
+from lsrd.mpls.fib import Nhlfe, Selector
+from lsrd.wire.address import Prefix, make_prefix, prefix_address, prefix_length, width
 
-TABLE = int.from_bytes(b"lsrd")
-PROTOCOL = 76
-RULE_PRIORITY = 32765
+K = TypeVar("K")
 
-_RTM_NEWRULE, _RTM_DELRULE = 32, 33
-_RULE = struct.Struct("=B6xBI")  # family, action, flags
-_FR_ACT_TO_TBL, _FIB_RULE_INVERT = 1, 2
-_FRA_IIFNAME, _FRA_PRIORITY, _FRA_TABLE, _FRA_PROTOCOL = 3, 6, 15, 21
-_RTA_TABLE, _RTAX_MTU = 15, 2
-_RTN_THROW = 9
-_RT_TABLE_COMPAT = 252
+_MOST_TABLES = 32  # Each is a policy rule, which every packet of the host must pass.
 
-_IN_DOUBT = attribute(0, 0)  # It names no interface, so the kernel would refuse it.
-_IN_OUR_TABLE = attribute(_RTA_TABLE, TABLE)
-_OUR_RULES = {
-    family: _RULE.pack(number, _FR_ACT_TO_TBL, _FIB_RULE_INVERT)
-    + attribute(_FRA_IIFNAME, NEAR.name)
-    + attribute(_FRA_PRIORITY, RULE_PRIORITY)
-    + attribute(_FRA_TABLE, TABLE)
-    + attribute(_FRA_PROTOCOL, bytes([PROTOCOL]))
-    for family, number in SOCKET_FAMILIES.items()
-}
+
+class Routes(Protocol):
+    def can_select(self, selector: Selector) -> bool:
+        """Whether a policy rule can pick out those packets."""
+
+    def put(self, prefix: Prefix, routes: Mapping[Selector, Diversion | None]) -> None:
+        """All that it is to have, by table. None is a `throw`."""
+
+    def commit(self) -> None: ...
 
 
 class Steering:
-    def __init__(self, requests: Requests, near: int, inherit: bool) -> None:
-        self._requests = requests
-        self._installed: dict[Prefix, bytes] = {}
-        self._pending: list[bytes] = []
-        self._attributes = lru_cache(maxsize=4096)(lambda diversion: _divert(near, diversion))
-        self._families: list[int] = []
-        self._add_rule(IPV4_FAMILY)
-        self._inherited = set(_our_prefixes(requests)) if inherit else set()
+    def __init__(self, agenda: Agenda, tables: Tables, routes: Routes, transparent: bool) -> None:
+        self._agenda = agenda
+        self._tables = tables
+        self._routes = routes
+        self._users: Counter[Selector] = Counter()
+        self._lengths: Counter[tuple[Selector, int]] = Counter()  # of those that may cover others
+        self._bounds: list[Prefix] | None = None  # sorted: all that a shorter one must not capture
+        self._held: dict[Prefix, set[Selector]] = {}  # until what they cover has been thrown
+        self.diversions = Diversions(tables, transparent)
+        self.diverted: dict[Prefix, dict[Selector, Diversion]] = {}
+        self.commit = routes.commit
 
-    def drop_inherited(self) -> None:
-        """Remove the routes that an earlier run left, and that we have not set anew."""
-        self._requests.tell([_deletion(p) for p in self._inherited if p not in self._installed])
-        self._inherited = set()
+    @property
+    def involved(self) -> list[Prefix]:
+        """All that may have a route of ours."""
+        return [*self.diverted, *(self._bounds or ())]
 
-    def set(self, prefix: Prefix, diversion: Diversion | None) -> None:
-        """Divert the prefix, or with None throw it."""
-        attributes = self._attributes(diversion) if diversion else b""
-        if self._installed.get(prefix) != attributes:
-            self._installed[prefix] = attributes
-            if prefix_family(prefix) not in self._families:
-                with suppress(OSError):  # Its routes will be refused too, and that reported.
-                    self._add_rule(prefix_family(prefix))
-            body = self._describe(prefix)
-            self._pending.append(encode(nl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, body))
+    def update(self, prefix: Prefix, entry: Nhlfe | Choice | None) -> None:
+        """Its entry has changed, or its route in the main table has."""
+        old = self.diverted.pop(prefix, {})
+        admitted: set[Selector] = set()
 
-    def remove(self, prefix: Prefix) -> None:
-        if self._installed.pop(prefix, None) is not None:
-            self._pending.append(_deletion(prefix))
+        def has_table(selector: Selector) -> bool:
+            if selector not in self._users and len(self._users) + len(admitted) < _MOST_TABLES:
+                admitted.add(selector)
+            known = selector in self._users or selector in admitted
+            return known and self._routes.can_select(selector)
 
-    def commit(self) -> list[OSError]:
-        pending, self._pending = self._pending, []
-        return [error for error in self._requests.tell(pending) if error.errno != errno.ESRCH]
+        if new := self.diversions.of(prefix, entry, has_table) if entry else {}:
+            self.diverted[prefix] = new
+        elif not old and self._bounds is None:
+            return
+        self._index(prefix)
+        gained, lost = new.keys() - old.keys(), old.keys() - new.keys()
+        if gained or lost:
+            self._count(prefix, gained, lost)
+        beneath = self._beneath(prefix) if gained or lost else []
+        if len(beneath) > SLICE:
+            self._held[prefix] = waiting = gained | self._held.get(prefix, set())
+            self._agenda.spawn(self._write_slowly(prefix, beneath, waiting))
+            beneath = []
+        for each in (*beneath, prefix) if gained else (prefix, *beneath):
+            self._write(each)
 
-    def mend(self) -> bool:
-        """Whether the rule or the routes had been removed, as network managers do to others'.
+    def _count(self, prefix: Prefix, gained: set[Selector], lost: set[Selector]) -> None:
+        for selectors, change in ((gained, 1), (lost, -1)):
+            for selector in selectors:
+                _adjust(self._users, selector, change)
+                if _span(prefix) > 1:
+                    _adjust(self._lengths, (selector, prefix_length(prefix)), change)
 
-        If so, every route must be set again. One route stands for all in the check.
-        """
-        samples = [(nl.RTM_NEWROUTE, self._describe(p)) for p in islice(self._installed, 1)]
-        missing = False
-        for kind, body in [*((_RTM_NEWRULE, _OUR_RULES[f]) for f in self._families), *samples]:
-            with suppress(OSError):  # It exists.
-                self._requests.ask(kind, body, NEW)
-                missing = True
-        if missing:
-            self._installed = dict.fromkeys(self._installed, _IN_DOUBT)
-        return missing
+    def _is_bound(self, prefix: Prefix) -> bool:
+        return self._tables.is_routed(prefix) or ANY in self.diverted.get(prefix, ())
 
-    def _add_rule(self, family: int) -> None:
-        self._families.append(family)
-        with suppress(FileExistsError):
-            self._requests.ask(_RTM_NEWRULE, _OUR_RULES[family], NEW)
+    def _index(self, prefix: Prefix) -> None:
+        if (bounds := self._bounds) is not None:
+            at = bisect_left(bounds, prefix)
+            bounds[at : at + (bounds[at : at + 1] == [prefix])] = [prefix] * self._is_bound(prefix)
 
-    def _describe(self, prefix: Prefix) -> bytes:
-        attributes = self._installed[prefix]
-        return _route(prefix, nl.RTN_UNICAST if attributes else _RTN_THROW) + attributes
+    def _beneath(self, prefix: Prefix) -> list[Prefix]:
+        """Prefixes sort by address and then by length, so those within one follow it."""
+        if _span(prefix) == 1:
+            return []
+        if self._bounds is None:
+            self._bounds = sorted(filter(self._is_bound, {*self._tables.routed(), *self.diverted}))
+        end = prefix_address(prefix) + _span(prefix) << 8
+        return self._bounds[bisect_left(self._bounds, prefix + 1) : bisect_left(self._bounds, end)]
 
+    def _write_slowly(self, prefix: Prefix, beneath: list[Prefix], waiting: set[Selector]) -> Job:
+        for number, each in enumerate(beneath, 1):
+            self._write(each)
+            if number % SLICE == 0:
+                self.commit()
+                yield
+        if self._held.get(prefix) is waiting:
+            del self._held[prefix]
+        self._write(prefix)
+        self.commit()
 
-def remove_rules(requests: Requests) -> None:
-    for rule in _OUR_RULES.values():
-        with suppress(OSError):
-            requests.ask(_RTM_DELRULE, rule)
-
-
-def remove_routes(requests: Requests) -> None:
-    requests.tell([_deletion(prefix) for prefix in _our_prefixes(requests)])
-
-
-def _our_prefixes(requests: Requests) -> Iterator[Prefix]:
-    for family, number in SOCKET_FAMILIES.items():
-        ours = nl.ROUTE.pack(number, 0, 0, 0, 0, 0, 0, 0, 0) + _IN_OUR_TABLE
-        for body in requests.dump_selected(nl.RTM_GETROUTE, ours):
-            if (body[0], body[4], body[5]) == (number, _RT_TABLE_COMPAT, PROTOCOL):
-                attributes = read_attributes(body, nl.ROUTE.size)
-                if read_u32(attributes.get(_RTA_TABLE)) == TABLE:
-                    octets = attributes.get(nl.RTA_DST, bytes(FAMILY_OCTETS[family]))
-                    yield make_prefix(unpack_address(octets), body[1])
-
-
-def _route(prefix: Prefix, kind: int) -> bytes:
-    head = nl.ROUTE.pack(
-        SOCKET_FAMILIES[prefix_family(prefix)], prefix_length(prefix), 0, 0, 0, PROTOCOL, 0, kind, 0
-    )
-    destination = attribute(nl.RTA_DST, pack_address(prefix_address(prefix)))
-    return head + destination + _IN_OUR_TABLE
-
-
-def _deletion(prefix: Prefix) -> bytes:
-    return encode(nl.RTM_DELROUTE, 0, _route(prefix, 0))
+    def _write(self, prefix: Prefix) -> None:
+        routes: dict[Selector, Diversion | None] = {}
+        if self._lengths and self._is_bound(prefix):
+            address = prefix_address(prefix)
+            for selector, length in self._lengths:
+                above = self.diverted.get(make_prefix(address, min(length, width(address))), ())
+                if length < prefix_length(prefix) and selector in above:
+                    routes[selector] = None
+        held = self._held.get(prefix, ())
+        routes |= {s: each for s, each in self.diverted.get(prefix, {}).items() if s not in held}
+        self._routes.put(prefix, routes)
 
 
-def _divert(near: int, diversion: Diversion) -> bytes:
-    given = read_attributes(diversion.tuning, 0)
-    mtu = min(read_u32(given.pop(_RTAX_MTU, None)) or diversion.mtu, diversion.mtu)
-    tuning = attribute(_RTAX_MTU, mtu) + b"".join(map(attribute, given, given.values()))
-    source = attribute(nl.RTA_PREFSRC, pack_address(diversion.source)) if diversion.source else b""
-    return attribute(nl.RTA_OIF, near) + attribute(nl.RTA_METRICS, tuning) + source
+def _span(prefix: Prefix) -> int:
+    """How many addresses it has."""
+    return 1 << width(prefix_address(prefix)) - prefix_length(prefix)
+
+
+def _adjust(counts: Counter[K], key: K, change: int) -> None:
+    counts[key] += change
+    if not counts[key]:
+        del counts[key]

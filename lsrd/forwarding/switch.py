@@ -8,13 +8,23 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 from lsrd.core.limits import Allowance
-from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome
+from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome, shares
 from lsrd.forwarding.pairs import NUMBER_SIZE
 from lsrd.forwarding.tables import Tables
 from lsrd.mpls.fib import Nhlfe, Numbering, Selection, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT
 from lsrd.wire import echo, icmp, ip, ipv4, udp
-from lsrd.wire.address import Address, Prefix, covers, family, make_prefix, width
+from lsrd.wire.address import (
+    Address,
+    Prefix,
+    covers,
+    family,
+    host_prefix,
+    make_prefix,
+    prefix_address,
+    prefix_length,
+    width,
+)
 from lsrd.wire.mpls import (
     BOTTOM,
     ENTRY_SIZE,
@@ -30,13 +40,21 @@ from lsrd.wire.mpls import (
 Key = TypeVar("Key")
 
 _ERRORS_A_SECOND = 200
+_TOO_BIG_A_SECOND = 2000  # Each new pair of hosts needs one, to learn the MTU of its LSP.
+_REPEAT_GAP = 0.01
 
 
 class Output(Protocol):
     def transmit(self, adjacency: Adjacency, ethertype: int, packet: bytes, qid: int) -> bool: ...
 
-    def route(self, packet: bytes, steer: bool) -> bool:
-        """Give an IP packet to the kernel. Only with `steer` may it match a FEC again."""
+    def deliver(self, interface: int, packet: bytes, steer: bool) -> bool:
+        """Give the kernel a popped packet. Without `steer`, its FEC would only hand it back."""
+
+    def hand_back(self, packet: bytes) -> bool:
+        """Give the kernel a packet that it has routed to us, to go by the main table."""
+
+    def originate(self, packet: bytes) -> bool:
+        """Send a packet as the host's own, so that an ICMP error finds its way back through NAT."""
 
 
 class _Exit(NamedTuple):
@@ -51,18 +69,28 @@ def _exit(nhlfe: Nhlfe, adjacency: Adjacency, tc: int, outcome: Outcome) -> _Exi
     return _Exit(adjacency, own and (treatment.qids[tc] or own), treatment.phbs[tc])
 
 
+def _is_within(inner: Prefix, outer: Prefix) -> bool:
+    return prefix_length(outer) <= prefix_length(inner) and covers(outer, prefix_address(inner))
+
+
 EchoListener = Callable[[int, int | None, Nhlfe | None, bytes, int], None]
 """Hears of an echo request that ends here: its interface, label, entry, IP packet and depth."""
 
 
 class Switch:
-    def __init__(self, tables: Tables, output: Output, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, tables: Tables, output: Output, clock: Callable[[], float], on_echo: EchoListener
+    ) -> None:
         self._tables = tables
         self._output = output
         self._clock = clock
-        self._errors = Allowance(_ERRORS_A_SECOND)
+        self._expiries = Allowance(_ERRORS_A_SECOND)
+        self._refusals = Allowance(_TOO_BIG_A_SECOND)
+        self._last_refused: tuple[bytes, float] = b"", 0
         self.satellites: frozenset[int] = frozenset()
-        self.on_echo: EchoListener = lambda *_: None
+        self.shared: frozenset[int] = frozenset()
+        """The interfaces that the kernel's own MPLS takes packets from too."""
+        self.on_echo = on_echo
 
     def inject(self, nhlfe: Nhlfe, packet: bytes, ttl: int) -> bool:
         """Send a packet of our own down an LSP. False until its next hop is resolved."""
@@ -73,12 +101,29 @@ class Switch:
             self._transmit(_exit(nhlfe, adjacency, tc, Outcome.PUSH), stack, packet)
         return bool(adjacency.header)
 
-    def labelled(self, interface: int, source: bytes, packet: bytes) -> None:
+    def labelled(self, interface: int, source: bytes, packet: bytes) -> bool:
+        """Returns False, having done nothing, for a packet that is the kernel's to switch."""
+        if interface in self.shared and not self._is_ours(interface, source, packet):
+            return False
         self._tables.outcomes[self._switch(interface, source, packet)] += 1
+        return True
 
-    def steered(self, packet: bytes) -> None:
-        """An IP packet that the kernel has routed to us, and so has counted our hop for."""
-        self._tables.outcomes[self._push(packet)] += 1
+    def steered(
+        self, packet: bytes, path: int | None = None, matched: Prefix | None = None
+    ) -> None:
+        """An IP packet that the kernel has routed, and so has counted our hop for.
+
+        It may have chosen the `path`, and have `matched` the source before translating it.
+        """
+        self._tables.outcomes[self._push(packet, path, matched)] += 1
+
+    def _is_ours(self, interface: int, source: bytes, packet: bytes) -> bool:
+        stack, inner = split_stack(packet)
+        words = (stack[at : at + 3] for at in range(0, len(stack), ENTRY_SIZE))
+        labels = (int.from_bytes(word) >> 4 for word in words)
+        if (label := next((n for n in labels if n > IPV6_EXPLICIT_NULL), None)) is None:
+            return echo.is_request(inner)
+        return bool(self._tables.ilm.get(label) or self._tables.ilm.get((interface, source, label)))
 
     def _switch(self, interface: int, source: bytes, packet: bytes) -> Outcome:
         tables, satellite = self._tables, interface in self.satellites
@@ -99,7 +144,7 @@ class Switch:
             if is_echo:
                 self.on_echo(interface, None, None, rest, 1)
                 return Outcome.ECHO
-            return self._pop_to_kernel(rest, ttl, Outcome.POP)
+            return self._pop_to_kernel(interface, rest, ttl, Outcome.POP)
         key: LabelKey = (interface, source, label)
         if not (satellite and tables.ilm.get(key)):
             key = label
@@ -113,7 +158,7 @@ class Switch:
         if nhlfe is None:
             return Outcome.UNKNOWN_LABEL
         if isinstance(nhlfe.protection, Selection):
-            outcome = self._select(nhlfe.protection, rest if bottom else b"", ttl)
+            outcome = self._select(interface, nhlfe.protection, rest if bottom else b"", ttl)
             if outcome is Outcome.POP:
                 self._count(tables.label_counts, key, len(packet), outcome)
             return outcome
@@ -122,7 +167,7 @@ class Switch:
         if not bottom and (outcome is Outcome.FALLBACK or nhlfe.out_label is None):
             return Outcome.STACKED_FALLBACK if outcome is Outcome.FALLBACK else Outcome.NO_LABEL
         if adjacency is None:
-            if (result := self._pop_to_kernel(rest, ttl, outcome)) is outcome:
+            if (result := self._pop_to_kernel(interface, rest, ttl, outcome)) is outcome:
                 self._count(tables.label_counts, key, len(packet), outcome)
             return result
         if not adjacency.header:
@@ -149,21 +194,21 @@ class Switch:
         self._count(tables.label_counts, key, len(packet), outcome)
         return outcome
 
-    def _push(self, received: bytes) -> Outcome:
+    def _push(self, received: bytes, path: int | None, matched: Prefix | None) -> Outcome:
         if (packet := ip.trimmed(received)) is None:
             return Outcome.MALFORMED
-        found = self._classify(packet)
+        found = self._classify(packet, matched)
         adjacency, outcome = None, Outcome.UNLABELLED
         if found and isinstance(found[2].protection, Numbering):
             if (outcome := self._duplicate(found[2], found[2].protection, packet)) is Outcome.PUSH:
                 self._count(self._tables.fec_counts, found[:2], len(packet), outcome)
             return outcome
         if found:
-            nhlfe = self._path(found[2], packet)
+            nhlfe = self._path(found[2], packet, path)
             adjacency, labels, outcome = self._way(nhlfe, Outcome.PUSH, Outcome.UNLABELLED)
         if not (found and adjacency):
             # The kernel is about to count our hop a second time.
-            if not self._output.route(ip.with_ttl(packet, min(ip.ttl(packet) + 1, 255)), False):
+            if not self._output.hand_back(ip.with_ttl(packet, min(ip.ttl(packet) + 1, 255))):
                 return Outcome.SEND_FAILED
         elif not adjacency.header:
             return Outcome.UNRESOLVED
@@ -194,15 +239,17 @@ class Switch:
                 outcome = Outcome.PUSH
         return outcome
 
-    def _select(self, selection: Selection, numbered: bytes, ttl: int) -> Outcome:
+    def _select(self, interface: int, selection: Selection, numbered: bytes, ttl: int) -> Outcome:
         selector = self._tables.hops.pairs[selection].selector
         if selector is None or ip.trimmed(numbered[NUMBER_SIZE:]) is None:
             return Outcome.MALFORMED
         if not selector.keeps(int.from_bytes(numbered[:NUMBER_SIZE]), self._clock()):
             return Outcome.DUPLICATE
-        return self._pop_to_kernel(numbered[NUMBER_SIZE:], ttl, Outcome.POP)
+        return self._pop_to_kernel(interface, numbered[NUMBER_SIZE:], ttl, Outcome.POP)
 
-    def _classify(self, packet: bytes) -> tuple[Prefix, Selector, Nhlfe] | None:
+    def _classify(
+        self, packet: bytes, matched: Prefix | None
+    ) -> tuple[Prefix, Selector, Nhlfe] | None:
         destination, ftn = ip.destination(packet), self._tables.ftn
         for length in self._tables.lengths:
             if length > width(destination):
@@ -212,9 +259,9 @@ class Switch:
                 continue
             if isinstance(entry, Nhlfe):
                 return prefix, ANY, entry
-            source, dscp = ip.source(packet), ip.dscp(packet)
+            source, dscp = matched or host_prefix(ip.source(packet)), ip.dscp(packet)
             for selector, nhlfe in entry.rules.items():
-                if selector.dscp in (None, dscp) and covers(selector.source, source):
+                if selector.dscp in (None, dscp) and _is_within(source, selector.source):
                     return prefix, selector, nhlfe
             if entry.default:
                 return prefix, ANY, entry.default
@@ -222,10 +269,14 @@ class Switch:
                 break
         return None
 
-    def _path(self, nhlfe: Nhlfe, packet: bytes) -> Nhlfe:
+    def _path(self, nhlfe: Nhlfe, packet: bytes, share: int | None = None) -> Nhlfe:
         if not nhlfe.others:
             return nhlfe.current if nhlfe.protection else nhlfe
-        return nhlfe.paths[ip.flow_hash(packet, self._tables.seed) % len(nhlfe.paths)]
+        paths = nhlfe.paths
+        numbers = shares(tuple([path.weight for path in paths]))
+        if share is None:
+            share = ip.flow_hash(packet, self._tables.seed) % len(numbers)
+        return paths[numbers[share] if share < len(numbers) else 0]
 
     def _way(
         self, nhlfe: Nhlfe, labelled: Outcome, bare: Outcome
@@ -240,11 +291,13 @@ class Switch:
         labels = nhlfe.labels
         return adjacencies[nhlfe.egress.hop], labels, labelled if labels else bare
 
-    def _pop_to_kernel(self, rest: bytes, ttl: int, outcome: Outcome) -> Outcome:
+    def _pop_to_kernel(self, interface: int, rest: bytes, ttl: int, outcome: Outcome) -> Outcome:
         """The kernel counts our hop, and reports an expired packet, as for any other."""
         if (packet := ip.trimmed(rest)) is None:
             return Outcome.MALFORMED
-        sent = self._output.route(ip.with_ttl(packet, ttl), outcome is not Outcome.FALLBACK)
+        sent = self._output.deliver(
+            interface, ip.with_ttl(packet, ttl), outcome is not Outcome.FALLBACK
+        )
         return outcome if sent else Outcome.SEND_FAILED
 
     def _send(
@@ -256,7 +309,8 @@ class Switch:
         if len(inner) > room:
             packet = ip.trimmed(inner)
             if packet and not ip.may_fragment(packet) and room > 0:
-                if own := self._reporter(interface, packet):
+                own = self._is_news(packet) and self._reporter(interface, packet, self._refusals)
+                if own:
                     quoted = split_stack(received)[0]
                     self._report(icmp.too_big(own, packet, quoted, room), exit_, stack)
                 return Outcome.TOO_BIG
@@ -276,31 +330,42 @@ class Switch:
         adjacency, qid, phb = exit_
         ethertype, packet = ETHERTYPE_MPLS if stack else ip.ethertype(inner), stack + inner
         if adjacency.ends:  # The satellite network sorts by DSCP, and is told of no QID.
-            ethertype, qid = ETHERTYPE_IPV4, 0
-            packet = udp.wrap(*adjacency.ends, phb, stack, inner) if stack else inner
+            ethertype, qid = ETHERTYPE_IPV4 if stack else ethertype, 0
+            flow = ip.flow_hash(inner, self._tables.seed) if len(stack) == ENTRY_SIZE else 0
+            packet = udp.wrap(*adjacency.ends, phb, flow, packet) if stack else inner
         return self._output.transmit(adjacency, ethertype, packet, qid)
 
     def _expired(self, interface: int, received: bytes, exit_: _Exit, onward: bytes) -> None:
         stack, inner = split_stack(received)
-        if (packet := ip.trimmed(inner)) and (own := self._reporter(interface, packet)):
+        packet = ip.trimmed(inner)
+        if packet and (own := self._reporter(interface, packet, self._expiries)):
             self._report(icmp.time_exceeded(own, packet, stack), exit_, onward)
 
-    def _reporter(self, interface: int, packet: bytes) -> Address | None:
+    def _is_news(self, packet: bytes) -> bool:
+        """A run of TCP is cut into many packets that are too big, and one error does for all."""
+        protocol, payload = ip.transport(packet)
+        ends = packet[8:40] if ip.is_ipv6(packet) else packet[12:20]
+        (last, until), now = self._last_refused, self._clock()
+        if protocol == ip.TCP and ends + payload[:4] == last and now < until:
+            return False
+        self._last_refused = ends + payload[:4], now + _REPEAT_GAP
+        return True
+
+    def _reporter(self, interface: int, packet: bytes, allowance: Allowance) -> Address | None:
         """The address to send an error about `packet` from; None if none may be sent now."""
-        if not (icmp.may_answer(packet) and self._errors.take(self._clock())):
+        if not (icmp.may_answer(packet) and allowance.take(self._clock())):
             return None
-        link = self._tables.rib.interfaces.get(interface)
-        links = [link, *self._tables.rib.interfaces.values()] if ip.is_ipv6(packet) else [link]
-        kind = family(ip.source(packet))
-        return next(
-            (own.address for each in links if each for own in each.global_addresses(kind)), None
-        )
+        interfaces, sender = self._tables.rib.interfaces, ip.source(packet)
+        links = filter(None, (interfaces.get(interface), *interfaces.values()))
+        owned = next(filter(None, (link.global_addresses(family(sender)) for link in links)), ())
+        near = [own for own in owned if covers(own.subnet, sender)] or owned
+        return near[0].address if near else None
 
     def _report(self, error: bytes, exit_: _Exit, stack: bytes) -> None:
         """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
         rib, sender = self._tables.rib, ip.destination(error)
         if sender in rib.addresses or rib.lookup(sender):
-            self._output.route(error, True)
+            self._output.originate(error)
         else:
             fresh = bytearray(stack)
             fresh[3::ENTRY_SIZE] = bytes([icmp.TTL]) * (len(stack) // ENTRY_SIZE)

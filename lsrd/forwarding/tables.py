@@ -17,14 +17,9 @@ from lsrd.forwarding.model import (
     LabelKey,
     Outcome,
 )
-from lsrd.forwarding.pairs import NUMBER_SIZE
-from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Numbering, Selector
-from lsrd.mpls.rib import NextHop, Rib, Route
-from lsrd.wire import udp
-from lsrd.wire.address import Address, Prefix, prefix_family, prefix_length
-from lsrd.wire.mpls import ENTRY_SIZE
-
-_SMALLEST_MTU = 68
+from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Selector
+from lsrd.mpls.rib import NextHop, Rib
+from lsrd.wire.address import Prefix, prefix_length
 
 
 class Choice(NamedTuple):
@@ -47,14 +42,6 @@ PLAIN = Choice({}, None, routed=True)
 _NOTHING = Choice({}, None, routed=False)
 
 
-class Diversion(NamedTuple):
-    """The route that brings a FEC's packets to the engine."""
-
-    mtu: int
-    source: Address | None
-    tuning: bytes
-
-
 class _Terminal(NamedTuple):
     mac: bytes | None
     labels: set[int]
@@ -69,7 +56,6 @@ class Tables:
         self._fib = fib
         self._terminals: dict[NextHop, _Terminal] = {}
         self._length_counts: Counter[int] = Counter()
-        self._last_diversion: tuple[object, Diversion | None] | None = None
         self.rib = rib
         self.accelerator = accelerator
         self.hops = Hops(rib, resolver, accelerator)
@@ -105,7 +91,7 @@ class Tables:
     def sync_terminal(self, terminal: NextHop) -> None:
         """Its labels are keyed by its link address, so they come, go and move with that."""
         old, wanted = self._terminals.get(terminal), self._fib.terminals.get(terminal)
-        mac = self.hops.hold_hop(terminal).mac if wanted else None
+        mac = self.hops.hold_hop(terminal).sender if wanted else None
         if old:
             self.hops.release_hop(terminal)
             if wanted and old.mac == mac:
@@ -123,16 +109,16 @@ class Tables:
                 for label in wanted.ilm:
                     self.sync_label(terminal, label)
 
-    def link_address(self, terminal: NextHop) -> bytes | None:
-        known = self._terminals.get(terminal)
-        return known.mac if known else None
-
     def resolved(self, hop: NextHop, mac: bytes) -> None:
         if (adjacency := self.hops.adjacencies.get(hop)) and adjacency.mac != mac:
             adjacency.mac = mac
-            self.hops.refresh(hop)
-            if hop in self._terminals:
-                self.sync_terminal(hop)
+            self.refresh(hop)
+
+    def refresh(self, hop: NextHop) -> None:
+        """Its link address has changed, or its interface has."""
+        self.hops.refresh(hop)
+        if hop in self._terminals:
+            self.sync_terminal(hop)
 
     def _label_key(self, terminal: NextHop | None, label: int) -> LabelKey | None:
         if terminal is None:
@@ -142,7 +128,7 @@ class Tables:
 
     def _set_label(self, key: LabelKey, nhlfe: Nhlfe | None) -> None:
         old = self.ilm.get(key)
-        if nhlfe and not self._is_ethernet(nhlfe):
+        if nhlfe and not self._can_carry(nhlfe):
             nhlfe = replace(nhlfe, out_label=None, others=())
         if nhlfe == old:
             return
@@ -175,17 +161,20 @@ class Tables:
         default = None if prefix in fib.exempt else fib.ldp_ftn.get(prefix)
         if default and not any(p.labels or p.fallback or p.egress.qid for p in default.paths):
             default = None  # The kernel does just the same.
-        if default and not self._is_ethernet(default):
+        if default and not self._can_carry(default):
             default = None
         if prefix not in fib.tunnel_ftn:
             return default
-        ordered = sorted(fib.tunnel_ftn[prefix].items(), key=lambda rule: _rank(rule[0]))
-        rules = {selector: nhlfe for selector, nhlfe in ordered if self._is_ethernet(nhlfe)}
+        ordered = sorted(fib.tunnel_ftn[prefix].items(), key=lambda rule: rank(rule[0]))
+        rules = {selector: nhlfe for selector, nhlfe in ordered if self._can_carry(nhlfe)}
         default = rules.pop(ANY, default)
         return Choice(rules, default, self.is_routed(prefix)) if rules else default
 
     def is_routed(self, prefix: Prefix) -> bool:
         return prefix in self.rib or prefix in self._fib.exempt
+
+    def routed(self) -> list[Prefix]:
+        return [*self.rib.prefixes(), *self._fib.exempt]
 
     def set_prefix(self, prefix: Prefix, entry: Nhlfe | Choice | None) -> None:
         before = self.ftn.get(prefix)
@@ -216,55 +205,13 @@ class Tables:
         if (entry is None) != (before is None):
             self._count_length(prefix_length(prefix), +1 if before is None else -1)
 
-    def diversion(self, prefix: Prefix) -> Diversion | None:
-        """Packets keep the source address and the tuning that the main table would give them."""
-        entry = self.ftn.get(prefix)
-        if not isinstance(entry, Nhlfe) or entry.fallback or entry.others or entry.protection:
-            return self._divert(prefix, as_choice(entry).nhlfes)
-        if not (routes := self.rib.routes.get(prefix)) or prefix in self.rib.attached:
-            return self._divert(prefix, [entry])
-        # A table's FECs come in long runs that differ in nothing that matters here.
-        traits = (routes, entry.egress, len(entry.labels), prefix_family(prefix))
-        if self._last_diversion is None or self._last_diversion[0] != traits:
-            self._last_diversion = traits, self._divert(prefix, [entry])
-        return self._last_diversion[1]
-
-    def interfaces_changed(self) -> None:
-        self._last_diversion = None
-
-    def _divert(self, prefix: Prefix, nhlfes: list[Nhlfe]) -> Diversion | None:
-        if not nhlfes:
-            return None
-        rooms = [
-            self._room(path) - NUMBER_SIZE * isinstance(nhlfe.protection, Numbering)
-            for nhlfe in nhlfes
-            for path in nhlfe.paths
-        ]
-        rooms += [self._room(nhlfe.repair.nhlfe) for nhlfe in nhlfes if nhlfe.repair]
-        rib, mtu = self.rib, max(min(rooms), _SMALLEST_MTU)
-        cover, hops = prefix, rib.next_hops(prefix)
-        if not hops:
-            cover, hops = rib.cover(prefix) or (prefix, ())
-        hop = hops[0] if hops else nhlfes[-1].egress.hop
-        if (fallback := nhlfes[-1].fallback) and fallback.active and fallback.detour:
-            hop = fallback.detour
-        route = rib.route_via(cover, hop) or Route(0, ())
-        return Diversion(
-            mtu, route.source or rib.address_toward(hop, prefix_family(prefix)), route.tuning
-        )
-
-    def _room(self, nhlfe: Nhlfe) -> int:
-        interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
-        if interface is None:
-            return 1500
-        wrapped = bool(nhlfe.labels) and self.hops.framings.get(interface.index) is Framing.UDP
-        return interface.mtu - ENTRY_SIZE * len(nhlfe.labels) - udp.OVERHEAD * wrapped
-
-    def _is_ethernet(self, nhlfe: Nhlfe) -> bool:
-        if nhlfe.others and not all(map(self._is_ethernet, nhlfe.others)):
+    def _can_carry(self, nhlfe: Nhlfe) -> bool:
+        if nhlfe.others and not all(map(self._can_carry, nhlfe.others)):
             return False
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
-        return nhlfe.out_label is None or interface is None or interface.mac is not None
+        if nhlfe.out_label is None or interface is None or interface.carries_labels:
+            return True
+        return self.hops.framings.get(interface.index) is Framing.UDP
 
     def _count_length(self, length: int, change: int) -> None:
         self._length_counts[length] += change
@@ -292,5 +239,6 @@ class Tables:
         return self.accelerator.count_queue(qid) + self.hops.queue_counts.get(qid, Count())
 
 
-def _rank(selector: Selector) -> tuple[bool, int]:
+def rank(selector: Selector) -> tuple[bool, int]:
+    """Selectors are tried in this order."""
     return selector.dscp is None, -prefix_length(selector.source)

@@ -2,9 +2,11 @@
 
 import ctypes
 import os
+import struct
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 _POINTER, _TEXT, _INT = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int
 _SIGNATURES = {
@@ -16,6 +18,11 @@ _SIGNATURES = {
     "bpf_object__find_map_by_name": (_POINTER, _POINTER, _TEXT),
     "bpf_object__find_program_by_name": (_POINTER, _POINTER, _TEXT),
     "bpf_program__fd": (_INT, _POINTER),
+    "bpf_program__type": (_INT, _POINTER),
+    "bpf_program__insns": (_POINTER, _POINTER),
+    "bpf_program__insn_cnt": (ctypes.c_size_t, _POINTER),
+    "bpf_prog_load": (_INT, _INT, _TEXT, _TEXT, _TEXT, ctypes.c_size_t, _POINTER),
+    "bpf_obj_get_info_by_fd": (_INT, _INT, _POINTER, _POINTER),
     "bpf_map__fd": (_INT, _POINTER),
     "bpf_map__value_size": (ctypes.c_uint32, _POINTER),
     "bpf_map__set_max_entries": (_INT, _POINTER, ctypes.c_uint32),
@@ -25,6 +32,12 @@ _SIGNATURES = {
     "bpf_map_delete_elem": (_INT, _INT, _TEXT),
     "bpf_prog_test_run_opts": (_INT, _INT, _POINTER),
 }
+_INSTRUCTION = struct.Struct("=4sI")  # Its last field is its constant.
+
+
+class Program(NamedTuple):
+    descriptor: int
+    id: int
 
 
 class _TestRun(ctypes.Structure):
@@ -108,10 +121,21 @@ class BpfObject:
     def map(self, name: str, per_cpu: bool = False) -> Map:
         return Map(self._find_map(name), self._library.libbpf_num_possible_cpus() if per_cpu else 1)
 
-    def program(self, name: str) -> int:
-        """Its file descriptor."""
-        handle = self._library.bpf_object__find_program_by_name(self._handle, name.encode())
-        return _check(self._library.bpf_program__fd(handle))
+    def program(self, name: str) -> Program:
+        return self._identify(self._library.bpf_program__fd(self._find_program(name)))
+
+    def copy_of(self, name: str, constants: Mapping[int, int]) -> Program:
+        """Load a program that uses no map again, with some of its constants replaced.
+
+        The caller closes its descriptor.
+        """
+        library, handle = self._library, self._find_program(name)
+        count = library.bpf_program__insn_cnt(handle)
+        code = ctypes.string_at(library.bpf_program__insns(handle), count * _INSTRUCTION.size)
+        steps = _INSTRUCTION.iter_unpack(code)
+        code = b"".join(_INSTRUCTION.pack(step, constants.get(n, n)) for step, n in steps)
+        kind = library.bpf_program__type(handle)
+        return self._identify(library.bpf_prog_load(kind, name.encode(), b"", code, count, None))
 
     def try_out(self, name: str, frame: bytes) -> tuple[int, bytes]:
         """Run a program on a frame that goes nowhere. Gives its verdict, and the frame after."""
@@ -119,8 +143,18 @@ class BpfObject:
         run = _TestRun(
             ctypes.sizeof(_TestRun), frame, ctypes.addressof(after), len(frame), len(after)
         )
-        _check(self._library.bpf_prog_test_run_opts(self.program(name), ctypes.byref(run)))
+        _check(
+            self._library.bpf_prog_test_run_opts(self.program(name).descriptor, ctypes.byref(run))
+        )
         return run.retval, after.raw[: run.data_size_out]
 
     def _find_map(self, name: str) -> int:
         return int(self._library.bpf_object__find_map_by_name(self._handle, name.encode()))
+
+    def _find_program(self, name: str) -> int:
+        return int(self._library.bpf_object__find_program_by_name(self._handle, name.encode()))
+
+    def _identify(self, descriptor: int) -> Program:
+        info, size = (ctypes.c_uint32 * 2)(), ctypes.c_uint32(8)  # its type and its ID
+        _check(self._library.bpf_obj_get_info_by_fd(_check(descriptor), info, ctypes.byref(size)))
+        return Program(descriptor, info[1])

@@ -23,6 +23,7 @@ _NDA_DST, _NDA_LLADDR = 1, 2
 _NTF_USE = 0x01
 _NUD_STALE, _NUD_FAILED = 0x04, 0x20
 _PERIOD = 3.0
+_REVIVED_FOR = 10.0
 
 
 class Neighbours:
@@ -31,6 +32,7 @@ class Neighbours:
         self._resolved = resolved
         self._watched: set[NextHop] = set()
         self._doubtful: set[NextHop] = set()
+        self._revived: dict[NextHop, tuple[bytes, float]] = {}
         self._loop = asyncio.get_running_loop()
         sock = netlink.open_socket()
         sock.bind((0, _GROUP))
@@ -51,6 +53,23 @@ class Neighbours:
         self._watched.discard(hop)
         self._doubtful.discard(hop)
 
+    def revive(self, hop: NextHop, mac: bytes) -> None:
+        """For a while, have the kernel go on sending to a next hop that is gone.
+
+        It holds back a packet whose next hop is unresolved, so the engine could not turn it aside.
+        """
+        self._revived[hop] = mac, self._loop.time() + _REVIVED_FOR
+        self._restore(hop, mac)
+
+    def _restore(self, hop: NextHop, mac: bytes) -> None:
+        """As a stale entry, which any news of the neighbour overrides, and which goes by itself."""
+        with suppress(OSError):
+            if _read_entry(self._requests.ask(_RTM_GETNEIGH, _entry(hop))[0])[1]:
+                return
+        with suppress(OSError):
+            entry = _entry(hop, state=_NUD_STALE) + attribute(_NDA_LLADDR, mac)
+            self._requests.ask(_RTM_NEWNEIGH, entry, netlink.NLM_F_CREATE)
+
     def _check(self, hop: NextHop) -> bytes | None:
         try:
             _, mac, doubtful = _read_entry(self._requests.ask(_RTM_GETNEIGH, _entry(hop))[0])
@@ -64,6 +83,7 @@ class Neighbours:
 
     def _confirm(self) -> None:
         self._timer = self._loop.call_later(_PERIOD, self._confirm)
+        self._revived = {h: r for h, r in self._revived.items() if r[1] > self._loop.time()}
         for hop in list(self._doubtful):
             if hop in self._watched and (mac := self._check(hop)):
                 self._resolved(hop, mac)
@@ -71,6 +91,8 @@ class Neighbours:
     def _read(self, sock: socket.socket) -> None:
         for message in netlink.split(sock.recv(netlink.READ_OCTETS)):
             hop, mac, doubtful = _read_entry(message.body)
+            if hop in self._revived and (not mac or message.kind != _RTM_NEWNEIGH):
+                self._restore(hop, self._revived[hop][0])
             if hop in self._watched:
                 if doubtful or message.kind != _RTM_NEWNEIGH:
                     self._doubtful.add(hop)
@@ -78,11 +100,11 @@ class Neighbours:
                     self._resolved(hop, mac)
 
 
-def _entry(hop: NextHop, flags: int = 0) -> bytes:
+def _entry(hop: NextHop, flags: int = 0, state: int = 0) -> bytes:
     assert hop.gateway is not None
     address = pack_address(hop.gateway)
     family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
-    return _NEIGHBOUR.pack(family, hop.interface, 0, flags, 0) + attribute(_NDA_DST, address)
+    return _NEIGHBOUR.pack(family, hop.interface, state, flags, 0) + attribute(_NDA_DST, address)
 
 
 def _read_entry(body: bytes) -> tuple[NextHop, bytes | None, bool]:

@@ -34,8 +34,8 @@ class Message(NamedTuple):
     body: bytes
 
 
-def open_socket() -> socket.socket:
-    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+def open_socket(protocol: int = socket.NETLINK_ROUTE) -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
 
 
 def encode(kind: int, flags: int, body: bytes) -> bytes:
@@ -79,8 +79,8 @@ def is_last(message: Message) -> bool:
 
 
 class Requests:
-    def __init__(self) -> None:
-        self._socket = open_socket()
+    def __init__(self, protocol: int = socket.NETLINK_ROUTE) -> None:
+        self._socket = open_socket(protocol)
 
     def close(self) -> None:
         self._socket.close()

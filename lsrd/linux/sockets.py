@@ -93,3 +93,11 @@ def ip_setting(version: int, interface: str, name: str) -> int | None:
 def filters_strictly(interface: str) -> bool:
     """The greater of an interface's rp_filter and that of "all" counts."""
     return max(ip_setting(4, name, "rp_filter") or 0 for name in ("all", interface)) == 1
+
+
+def takes_mpls(interface: str) -> bool:
+    """Whether the kernel's own MPLS switches the labelled packets that arrive on it."""
+    try:
+        return bool(int(Path("/proc/sys/net/mpls/conf", interface, "input").read_text()))
+    except OSError:
+        return False

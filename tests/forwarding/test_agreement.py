@@ -8,89 +8,22 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scapy.layers.inet6 import IPv6
 
-from lsrd.core.context import Context
 from lsrd.forwarding.ebpf import Ebpf
-from lsrd.forwarding.hairpin import FAR, NEAR
-from lsrd.forwarding.model import Accelerator, Framing, Outcome
-from lsrd.forwarding.reconciler import Reconciler
-from lsrd.forwarding.switch import Switch
-from lsrd.forwarding.tables import Tables
+from lsrd.forwarding.hairpin import NEAR, Errand, open_envelope
+from lsrd.forwarding.model import Accelerator, Attachment, Framing, Outcome
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe, Repair, Selector
-from lsrd.mpls.interfaces import Interface, InterfaceAddress
-from lsrd.mpls.rib import NextHop, Rib, Route
-from lsrd.wire import ip
+from lsrd.mpls.fib import POP, Egress, Fallback, Nhlfe, Repair, Selector
+from lsrd.wire import udp
 from lsrd.wire.address import covers, prefix_length, to_address, to_prefix
 from lsrd.wire.ipv4 import Datagram
-from lsrd.wire.mpls import QID_SOURCE, encode_stack
+from lsrd.wire.mpls import encode_stack
+from tests.support.forwarding import DROPPED, HOPS, LINK, NEXT, OWN, PASSED_ON, PEER, Bench
 
-LINK = 1  # A trial run of a program takes place on the loopback.
-OWN, PEER = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")
-HOPS = [NextHop(LINK, to_address(f"198.18.1.{host}")) for host in (2, 3)]
 PREFIXES = [
     to_prefix(p)
     for p in ("0.0.0.0/0", "192.0.2.0/24", "192.0.2.0/25", "192.0.2.1/32", "::/0", "2001:db8::/64")
 ]
-PASSED_ON, DROPPED = 0, 2
 TREATMENTS = [Treatment(), Treatment(tcs=bytes([1] * 40 + [5] * 24), qids=(0, 0, 0, 0, 0, 8, 0, 0))]
-
-
-class Bench:
-    """Tables whose only neighbour that answers is the first of HOPS."""
-
-    def __init__(self, accelerator, framing=Framing.ETHERNET):
-        self.context = Context(0, Random(0))
-        self.fib, self.rib, self.sent, self.routes = Fib(), Rib(self.context), [], {}
-        own = InterfaceAddress(to_address("198.18.1.1"), to_prefix("198.18.1.0/24"))
-        self.rib.set_interfaces({LINK: Interface(LINK, "eth0", True, 120, (own,), OWN)})
-        self.tables = Tables(self.fib, self.rib, self, accelerator)
-        self.tables.seed = 77
-        self.switch = Switch(self.tables, self, lambda: 0)
-        reconciler = Reconciler(self.context, self.fib, self.tables, self)
-        reconciler.start()
-        reconciler.interfaces_changed({LINK: framing})
-        self.rib.on_prefix = reconciler.prefix_changed
-
-    def watch(self, hop):
-        return PEER if hop == HOPS[0] else None
-
-    def forget(self, hop):
-        pass
-
-    def set(self, prefix, diversion):
-        self.routes[prefix] = diversion
-
-    def remove(self, prefix):
-        self.routes.pop(prefix, None)
-
-    def commit(self):
-        return []
-
-    def transmit(self, adjacency, ethertype, packet, qid):
-        source = QID_SOURCE + qid.to_bytes(2) if qid and adjacency.tagged else OWN
-        self.sent.append((adjacency.mac + source, ethertype.to_bytes(2) + packet))
-        return True
-
-    def route(self, packet, steer):
-        self.sent.append(((FAR if steer else NEAR).mac, ip.ethertype(packet).to_bytes(2) + packet))
-        return True
-
-    def apply(self, changes):
-        fib = self.fib
-        for kind, key, value in changes:
-            if kind == "label" and (key[0] is None or key[0] in fib.terminals):
-                fib.set_ilm(key[1], value, key[0])
-            elif kind == "terminal" and (value or key in fib.terminals):
-                (fib.hold_terminal if value else fib.release_terminal)(key)
-            elif kind == "ldp":
-                fib.set_ldp_ftn(key, value)
-            elif kind == "tunnel" and (value or key[1] in fib.tunnel_ftn.get(key[0], ())):
-                fib.set_tunnel_ftn(*key, value)
-            elif kind == "route":
-                self.rib.set_routes(key, (Route(0, (HOPS[0],)),) * value)
-            self.context.advance()
-        while self.context.busy:
-            self.context.advance()
 
 
 def nhlfes(out_labels, fallbacks, inner):
@@ -103,8 +36,11 @@ FALLBACKS = st.none() | st.builds(Fallback, st.sampled_from([None, *HOPS]), st.b
 BLOCKED = st.builds(Fallback, st.sampled_from([None, *HOPS]), st.just(True))
 LDP = nhlfes([0, 3, 500], FALLBACKS, st.just(())) | nhlfes([None], BLOCKED, st.just(()))
 PATH = nhlfes([2, 3, 500, 501], st.none(), st.just(()))
+WEIGHTED = st.builds(lambda path, weight: replace(path, weight=weight), PATH, st.integers(1, 3))
 LDP |= st.builds(
-    lambda first, others: replace(first, others=tuple(others)), PATH, st.lists(PATH, max_size=3)
+    lambda first, others: replace(first, others=tuple(others)),
+    WEIGHTED,
+    st.lists(WEIGHTED, max_size=3),
 )
 TUNNEL = nhlfes([3, 600, 601], st.none(), st.sampled_from([(), (0,), (700, 701, 702)]))
 BYPASS = nhlfes([3, 800], st.none(), st.sampled_from([(), (500,)]))
@@ -147,11 +83,66 @@ def frames(random):
                 nh=datagram.protocol,
             )
             packet, kind = bytes(header / datagram.payload[20:]), b"\x86\xdd"
-        yield random.choice(["steered", "shortcut"]), kind + packet
+        yield random.choice(["diverted", "leaving"]), kind + packet
         labels = random.choices([0, 1, 2, 16, 16, 16, 17, 18], k=random.choice([1, 1, 2, 3]))
         stack = encode_stack(labels, 5 << 9, random.choice([0, 1, 2, 200]))
         payload = random.choice([packet] * 5 + [random.randbytes(random.randrange(40))])
-        yield random.choice(["from_link", "from_satellite"]), b"\x88\x47" + stack + payload
+        yield random.choice(["link", "satellite"]), b"\x88\x47" + stack + payload
+
+
+def cross(fast, ebpf, frame):
+    """What the hairpin's program and then Python make of a frame."""
+    verdict, frame = ebpf.object.try_out("lsrd_hairpin", frame)
+    if verdict == PASSED_ON:
+        envelope, packet = open_envelope(frame)
+        if envelope.errand is Errand.TO_PYTHON:
+            fast.switch.labelled(envelope.interface, envelope.source, packet)
+        else:
+            fast.switch.steered(packet, envelope.path)
+    elif verdict != DROPPED:
+        fast.sent.append(("back" if frame[:6] == NEAR.mac else frame[:12], frame[12:]))
+
+
+def arrive(fast, slow, ebpf, frame, satellite, framing):
+    ebpf.set_link(LINK, (fast.interface(mac=bytes(6)), Attachment(satellite, framing), False))
+    source, received = PEER, frame
+    if framing is Framing.UDP:
+        source = HOPS[0].gateway.to_bytes(6)
+        received = b"\x08\x00" + udp.wrap(HOPS[0].gateway, fast.address, 0, 0, frame[2:])
+    for bench in (fast, slow):
+        bench.switch.satellites = {LINK} if satellite else set()
+    verdict, after = ebpf.object.try_out("lsrd_in", bytes(6) + PEER + received)
+    if verdict == NEXT and after[12:] == received and framing is Framing.UDP:
+        fast.switch.labelled(LINK, source, frame[2:])  # It has gone on to the socket.
+    elif verdict == NEXT and after[12:14] != frame[:2]:
+        fast.sent.append(("kernel", after[12:]))
+    elif after[:6] == LINK.to_bytes(6):
+        assert after[6:] == source + frame
+        cross(fast, ebpf, after)
+    elif verdict not in (DROPPED, NEXT):
+        fast.sent.append((after[:12], after[12:]))
+    slow.switch.labelled(LINK, source, frame[2:])
+
+
+def leave(fast, slow, ebpf, frame):
+    """The kernel has routed it to the one neighbour that answers."""
+    ebpf.set_link(LINK, (fast.interface(), Attachment(False), False))
+    found = slow.switch._classify(frame[2:], None)
+    nhlfe = found and found[2]
+    paths = [n for n, path in enumerate(nhlfe.paths if nhlfe else ()) if path.egress.hop == HOPS[0]]
+    follows = paths and nhlfe.out_label is not None
+    if nhlfe and nhlfe.falls_back and not (follows and nhlfe.fallback.detour == HOPS[0]):
+        return  # The program only counts it, where Python would hand it back.
+    if follows and not nhlfe.falls_back and len(frame) > 60 and frame[:2] != b"\x08\x00":
+        return  # A trial's packet counts as the host's own, and goes on as IP if it is too big.
+    verdict, after = ebpf.object.try_out("lsrd_out", PEER + OWN + frame)
+    assert (verdict == NEXT and after == PEER + OWN + frame) == (not follows)
+    if follows:
+        slow.switch.steered(frame[2:], paths[0])
+        if after[0] == Errand.TO_ENGINE:
+            cross(fast, ebpf, after)
+        else:
+            fast.sent.append((after[:12], after[12:]))
 
 
 @pytest.mark.lab
@@ -164,27 +155,18 @@ def test_both_engines_do_the_same_with_any_packet(changes, seed, framing):
         fast, slow = Bench(ebpf, framing), Bench(Accelerator(), framing)
         for bench in (fast, slow):
             bench.apply(changes)
-        for program, frame in frames(Random(seed)):
-            steered = not program.startswith("from")
-            to = NEAR.mac if steered else bytes(6)
-            verdict, after = ebpf.object.try_out(program, to + PEER + frame)
-            passed_up = verdict == PASSED_ON if steered else after[:6] == LINK.to_bytes(6)
-            if passed_up:
-                assert after[6:] == PEER + frame
-            elif verdict == PASSED_ON:  # Python needs the hairpin to reach the same place.
-                fast.sent.append((FAR.mac, after[12:]))
-            elif verdict != DROPPED:
-                fast.sent.append((after[: 6 if after[:6] == NEAR.mac else 12], after[12:]))
-            for bench in (fast, slow) if passed_up else (slow,):
-                bench.switch.satellites = {LINK} if program == "from_satellite" else set()
-                if steered:
-                    bench.switch.steered(frame[2:])
-                else:
-                    bench.switch.labelled(LINK, PEER, frame[2:])
+        for way, frame in frames(Random(seed)):
+            if way == "diverted":
+                cross(fast, ebpf, NEAR.mac + PEER + frame)
+                slow.switch.steered(frame[2:])
+            elif way == "leaving":
+                leave(fast, slow, ebpf, frame)
+            else:
+                arrive(fast, slow, ebpf, frame, way == "satellite", framing)
             assert fast.sent == slow.sent
         assert counts(fast.tables) == counts(slow.tables)
     finally:
-        ebpf.object.close()
+        ebpf.close()
 
 
 def counts(tables):
@@ -212,9 +194,11 @@ def expected_nhlfe(bench, packet):
     return None
 
 
-@given(CHANGES, st.integers())
-def test_after_any_history_a_packet_meets_the_fec_that_the_fib_gives_it(changes, seed):
-    bench = Bench(Accelerator())
+@given(CHANGES, st.integers(), st.booleans(), st.booleans())
+def test_after_any_history_a_packet_meets_the_fec_that_the_fib_gives_it(
+    changes, seed, transparent, selective
+):
+    bench = Bench(Accelerator(), transparent=transparent, selective=selective)
     bench.apply(changes)
     bench.apply([("route", prefix, True) for prefix in bench.fib.ldp_ftn])
     for packet in packets(Random(seed), 20):
@@ -222,12 +206,7 @@ def test_after_any_history_a_packet_meets_the_fec_that_the_fib_gives_it(changes,
         if wanted := expected_nhlfe(bench, packet):
             wanted = wanted.paths[0]  # A packet this short has no flow hash.
         labels = wanted.labels if wanted and not wanted.falls_back else ()
-        route = max(
-            (p for p in bench.routes if covers(p, packet.destination)),
-            key=prefix_length,
-            default=None,
-        )
-        if route is None or bench.routes[route] is None:
+        if bench.diversion_of(packet) is None:
             assert not labels
             continue
         bench.sent.clear()
@@ -248,7 +227,7 @@ def test_an_emptied_fib_leaves_nothing_installed(changes):
     bench.apply(undone * 2)
     tables = bench.tables
     assert not (tables.ilm or tables.sources or tables.hops.adjacencies)
-    assert set(tables.ftn) == set(bench.routes) <= {to_prefix("198.18.1.0/24"), *bench.fib.exempt}
+    assert set(tables.ftn) <= {to_prefix("198.18.1.0/24"), *bench.fib.exempt} and not bench.routes
 
 
 def test_icmp_errors_are_rate_limited_and_never_about_errors():

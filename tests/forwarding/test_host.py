@@ -1,46 +1,20 @@
 """What an engine does to its host: choosing, starting, stopping, being killed and meddled with."""
 
 import re
+import socket
+from contextlib import closing
 
 import pytest
 
-from lsrd.lab.lab import LabError, find_tool, wait_for
+from lsrd.forwarding.hooks import Hooks
+from lsrd.lab.lab import LabError, wait_for
 from lsrd.lab.lsrd import Lsrd
+from lsrd.linux.netlink import Requests
+from tests.support.captures import Tap
 from tests.support.commands import lsrd, only_line
 from tests.support.config import interface, table, tunnel
-from tests.support.traffic import reaches
-from tests.support.trio import metric
-
-TARGET, NET = "203.0.113.1", "203.0.113.0/24"
-
-
-class Pair:
-    """An ingress and an egress, with a host beyond."""
-
-    def __init__(self, lab, engine, **forwarding):
-        self.near, far, host = nodes = [lab.node(name) for name in ("near", "far", "host")]
-        lab.chain(nodes, [("eth0", "eth0"), ("lan0", "lan0")])
-        host.ip(f"address add {TARGET}/32 dev lo", "route add default via 198.18.2.1")
-        self.near.ip(f"route add {NET} via 198.18.1.2")
-        far.ip(f"route add {NET} via 198.18.2.2")
-        self.tables = table("forwarding", engine=engine, **forwarding) + interface("eth0")
-        self.ingress, self.egress = Lsrd(self.near, self.tables), Lsrd(far, self.tables).start()
-
-    def tc(self, command):
-        return self.near.run(find_tool("tc"), *command.split())
-
-    def host_state(self):
-        ip = self.near.ip("route show table all", "rule show", "link show")
-        ip = "\n".join(line for line in ip.splitlines() if "::" not in line)  # IPv6 takes its time.
-        return ip + self.tc("qdisc show") + self.tc("filter show dev eth0 ingress")
-
-    def expect_labels(self):
-        def pushed():
-            return metric(self.ingress, "lsrd_forwarded_packets_total", action="push")
-
-        self.ingress.expect("fib", prefix=NET, action="push")
-        before = pushed()
-        wait_for(lambda: reaches(self.near, TARGET) and pushed() > before, "a labelled ping")
+from tests.support.pair import NET, TARGET, Pair, programs
+from tests.support.traffic import reaches, stack_of
 
 
 def test_stopping_restores_the_host(lab, engine):
@@ -65,7 +39,8 @@ def test_a_killed_daemon_is_cleared_up_after(lab, engine, heir):
     assert [row["interface"] for row in pair.ingress.show("routes", prefix=NET)] == ["eth0"]
     if heir != "none":
         pair.expect_labels()
-        assert pair.near.ip("rule show").count("lsrd0") == 1
+        assert pair.near.ip("rule show").count("lsrd0") == (heir == "userspace")
+    assert list(map(len, programs(pair.near, "eth0"))) == [heir == "ebpf"] * 2
     pair.ingress.stop()
     assert pair.host_state() == before
 
@@ -96,8 +71,31 @@ def test_an_empty_qdisc_of_someone_elses_stays(lab):
     assert "clsact" in pair.host_state()
 
 
-def test_steering_routes_are_not_read_back_and_follow_the_igp(lab, engine):
-    pair = Pair(lab, engine)
+def test_a_run_with_the_units_capabilities_clears_up_after_a_killed_one(lab):
+    """It cannot read the names of the programs that it finds."""
+    pair = Pair(lab, "ebpf")
+    before = pair.host_state()
+    for _ in range(2):
+        pair.ingress.launch(prefix=without("sys_admin"))
+        pair.ingress.wait_ready()
+        pair.expect_labels()
+        assert list(map(len, programs(pair.near, "eth0"))) == [1, 1]
+        pair.ingress.kill()
+    pair.ingress.start().stop()
+    assert pair.host_state() == before
+
+
+def test_ebpf_needs_no_route_or_rule_for_an_ldp_fec(lab):
+    pair = Pair(lab, "ebpf")
+    before = pair.near.ip("rule show", f"route get {TARGET}")
+    pair.ingress.start()
+    pair.expect_labels()
+    assert pair.near.ip("rule show", f"route get {TARGET}") == before
+    assert "proto 76" not in pair.host_state()
+
+
+def test_steering_routes_are_not_read_back_and_follow_the_igp(lab):
+    pair = Pair(lab, "userspace")
     pair.ingress.start()
     pair.expect_labels()
     assert "dev lsrd0" in pair.near.ip(f"route get {TARGET}")
@@ -119,25 +117,50 @@ def test_the_hairpin_is_made_again(lab, engine, meddling):
     pair.expect_labels()
 
 
-@pytest.mark.parametrize("meddling", ["rule del priority 32765", "route flush table 1819505252"])
-def test_the_rule_and_the_routes_are_put_back(lab, meddling):
-    pair = Pair(lab, "auto")
+@pytest.mark.parametrize("meddling", ["rule flush protocol 76", "route flush table 1819505252"])
+def test_the_rules_and_the_routes_are_put_back(lab, engine, meddling):
+    pair = Pair(lab, engine)
+    pair.near.ip(f"route del {NET}")
+    pair.ingress.write(pair.tables + tunnel(to="198.19.0.2", prefixes=[NET]))
     pair.ingress.start()
-    pair.expect_labels()
+    wait_for(lambda: reaches(pair.near, TARGET), "the tunnel to carry")
     assert "putting them back" not in pair.ingress.log.read_text()
     pair.near.ip(meddling)
     wait_for(lambda: "putting them back" in pair.ingress.log.read_text(), "lsrd to notice")
+    wait_for(lambda: reaches(pair.near, TARGET), "the tunnel to carry again")
+
+
+def test_a_program_that_is_removed_is_put_back(lab):
+    pair = Pair(lab, "ebpf")
+    pair.ingress.start()
+    pair.expect_labels()
+    with pair.near.entered(), closing(Requests()) as requests:
+        Hooks(requests).detach(socket.if_nametoindex("eth0"))
+    wait_for(lambda: "eth0: something removed" in pair.ingress.log.read_text(), "lsrd to notice")
     pair.expect_labels()
 
 
-def test_a_default_route_as_a_fec_takes_unicast_alone(lab):
-    pair = Pair(lab, "auto")
+def test_a_default_route_as_a_fec_takes_unicast_alone(lab, engine):
+    pair = Pair(lab, engine)
     pair.near.ip("route add default via 198.18.1.2")
     pair.egress.node.ip("route add default via 198.18.2.2")
     pair.ingress.start()
-    wait_for(lambda: "lsrd0" in pair.near.ip("route get 192.0.2.1"), "the default route's label")
-    for address in ("233.252.0.1", "255.255.255.255", "198.18.1.2"):
-        assert "dev eth0" in pair.near.ip(f"route get {address}")
+    tap, seen = Tap(pair.egress.node, "eth0"), {}
+
+    def is_labelled(address):
+        with pair.near.call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            sock.sendto(b"to " + address.encode(), (address, 9))
+
+        def has_come():
+            seen.update({f.rpartition(b"to ")[2]: bool(stack_of(f)) for f in tap.take()[::-1]})
+            return address.encode() in seen
+
+        wait_for(has_come, "the datagram")
+        return seen.pop(address.encode())
+
+    wait_for(lambda: is_labelled("192.0.2.1"), "the default route's label")
+    assert not any(map(is_labelled, ("233.252.0.1", "255.255.255.255", "198.18.1.2")))
 
 
 def test_a_tunnels_prefix_takes_its_source_from_the_route_that_covers_it(lab):
@@ -148,7 +171,7 @@ def test_a_tunnels_prefix_takes_its_source_from_the_route_that_covers_it(lab):
 
     def expect_source(address):
         wait_for(
-            lambda: re.search(f"192.0.2.0/24 dev lsrd0 .* src {address}", pair.host_state()),
+            lambda: re.search(f"192.0.2.0/24 .* table 1819.* src {address}", pair.host_state()),
             address,
         )
 
@@ -176,8 +199,9 @@ def test_reverse_path_filtering(lab, engine):
     pair.egress.node.sysctl("ipv4/conf/all/rp_filter", 1)
     pair.egress.start()
     pair.ingress.start()
-    assert "sysctl net/ipv4/conf/eth0/rp_filter=2" in pair.ingress.log.read_text()
-    for node in (pair.near, pair.egress.node):
+    warned = "sysctl net/ipv4/conf/eth0/rp_filter=2" in pair.ingress.log.read_text()
+    assert warned == (engine == "userspace")
+    for node in (pair.near, pair.egress.node) if warned else ():
         node.sysctl("ipv4/conf/eth0/rp_filter", 2)
     pair.expect_labels()
 

@@ -5,11 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsrd.forwarding.ebpf import Ebpf
-from lsrd.forwarding.model import Action
+from lsrd.forwarding.model import Action, Attachment
 from lsrd.forwarding.pairs import InOrder, Lossless, selector_for
 from lsrd.mpls.fib import LOSSLESS_WINDOW, Selection
+from lsrd.mpls.interfaces import Interface
 from lsrd.wire.ipv4 import Datagram
 from lsrd.wire.mpls import encode_stack
+from tests.support.forwarding import DROPPED, LINK
 
 
 def test_in_order_keeps_a_window_from_the_number_expected():
@@ -48,8 +50,11 @@ STEPS = st.sampled_from(
 @pytest.fixture(scope="module")
 def ebpf():
     loaded = Ebpf(64, pytest.fail)
+    loaded.set_link(
+        LINK, (Interface(LINK, "lo", True, 1500, mac=bytes(6)), Attachment(False), False)
+    )
     yield loaded
-    loaded.object.close()
+    loaded.close()
 
 
 @pytest.mark.lab
@@ -67,6 +72,6 @@ def test_ebpf_keeps_what_python_keeps(ebpf, lossless, timeout, number, steps):
     for tick, step in enumerate(steps):
         number = (number + step) % 2**32
         frame = bytes(12) + b"\x88\x47" + encode_stack([16], 0, 9) + number.to_bytes(4) + packet
-        verdict, after = ebpf.object.try_out("from_link", frame)
-        assert (verdict == 0) == selector.keeps(number, tick / 1000)
-        assert verdict or after[12:] == b"\x08\x00" + packet
+        verdict, after = ebpf.object.try_out("lsrd_in", frame)
+        assert (verdict != DROPPED) == selector.keeps(number, tick / 1000)
+        assert verdict == DROPPED or after[12:] == b"\x08\x00" + packet

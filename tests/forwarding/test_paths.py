@@ -15,6 +15,7 @@ from lsrd.lab.pinger import Pinger
 from tests.conftest import run_lab
 from tests.support.captures import Tap
 from tests.support.config import interface, table
+from tests.support.pair import programs
 from tests.support.traffic import ping, reaches, stack_of, traceroute, transfer
 from tests.support.trio import metric
 
@@ -145,7 +146,7 @@ def test_packets_flow_across_kill_and_restart(chain_lab):
     assert pinger.lost == 0
     wait_for(lambda: labels() == before, "the same labels, on both of the equal paths")
     assert metric(routers[1], "lsrd_forwarded_packets_total", action="swap")
-    assert routers[1].node.run("tc", "filter", "show", "dev", "w", "ingress").count("lsrd") == 1
+    assert list(map(len, programs(routers[1].node, "w"))) == [1, 1]
 
     routers[1].kill()
     states[1].write_bytes(states[1].read_bytes()[:-5])
@@ -157,3 +158,4 @@ def test_packets_flow_across_kill_and_restart(chain_lab):
     wait_for(lambda: states[1].read_bytes().endswith(b"]}"), "a new state")
     assert routers[1].stop() == 0 and not states[1].exists()
     assert "clsact" not in routers[1].node.run("tc", "qdisc", "show")
+    assert programs(routers[1].node, "w") == ([], [])

@@ -35,10 +35,10 @@ from lsrd.wire.address import to_prefix
 from lsrd.wire.ldp.message import Pdu
 from lsrd.wire.mpls import encode_stack
 from lsrd_remote import frames
-from tests.forwarding.test_agreement import HOPS, LINK, PEER, Bench
 from tests.fuzz import seeds
 from tests.modem.test_satellite import Station, run
 from tests.support.config import interface, table, tunnel
+from tests.support.forwarding import HOPS, LINK, PEER, Bench
 from tests.support.ldp_peer import ScriptedPeer
 from tests.support.network import Network
 from tests.support.rsvp_peer import HEAD, LINKS, build, path, play, resv

@@ -5,6 +5,9 @@ enum { LABEL_SHIFT = 12, TC_SHIFT = 9, TC_MASK = 0xE00, BOTTOM = 0x100, TTL_MASK
 enum { IPV4_NULL = 0, ROUTER_ALERT = 1, IPV6_NULL = 2, DEEPEST_PUSH = 4 };
 enum { QID_PRIORITY = 0x4C530000, QID_SOURCE = 0x02514944 }; /* as in wire/mpls.py */
 
+enum { TCP = 6, UDP = 17, RSVP = 46, ECHO_PORT = 3503, MPLS_PORT = 6635 };
+enum { DONT_FRAGMENT = 0x4000, FRAGMENTED = 0x3FFF };
+
 struct ethernet {
 	u16 destination[3], source[3], type;
 };
@@ -24,11 +27,15 @@ struct ipv6 {
 	u32 source[4], destination[4];
 };
 
+struct wrapping {
+	struct ipv4 ip;
+	u16 source_port, port, length, checksum;
+};
+
 /* The first `length` octets of the frame, if they are at hand. Any helper may move them. */
 INLINE void *frame(struct __sk_buff *skb, u32 length)
 {
-	void *start = (void *)(long)*(volatile u32 *)&skb->data;
-	void *end = (void *)(long)*(volatile u32 *)&skb->data_end;
+	void *start = (void *)FIELD(skb, data), *end = (void *)FIELD(skb, data_end);
 	return start + length <= end ? start : 0;
 }
 
@@ -69,18 +76,73 @@ INLINE void set_ttl(struct ipv4 *ip, u8 ttl)
 	ip->ttl = ttl;
 }
 
-/* The kernel resizes IP packets only, and has no helper to set a packet's protocol. But popping a
- * VLAN tag sets it from the frame. The first tag pushed is kept out of the frame, so it takes two.
- * This is a side effect, which ebpf.py tries out before it relies on it. A count of -1 makes room.
+/* The kernel has no helper to set a packet's protocol. But popping a VLAN tag sets it from the
+ * frame. The first tag pushed is kept out of the frame, so it takes two. This is a side effect,
+ * which ebpf.py tries out before it relies on it.
  */
-INLINE int remove_labels(struct __sk_buff *skb, int count, u16 type)
+INLINE int retype(struct __sk_buff *skb, u16 type)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
 		return -1;
 	ethernet->type = be16(type);
 	return vlan_push(skb, be16(ETH_VLAN), 0) || vlan_push(skb, be16(ETH_VLAN), 0) ||
-	       vlan_pop(skb) || vlan_pop(skb) || adjust_room(skb, -4 * count, AFTER_MAC, 0);
+	       vlan_pop(skb) || vlan_pop(skb);
+}
+
+/* The kernel resizes IP packets only, so `type` must be one of those. Less than 0 makes room. */
+INLINE int remove_labels(struct __sk_buff *skb, int count, u16 type)
+{
+	return retype(skb, type) || adjust_room(skb, -4 * count, AFTER_MAC, SAME_SEGMENTS);
+}
+
+/* Give an Ethernet header, with no addresses, to a packet that has none. */
+INLINE int add_ethernet(struct __sk_buff *skb)
+{
+	struct ethernet *ethernet;
+	if (change_head(skb, sizeof *ethernet, 0) || !(ethernet = frame(skb, sizeof *ethernet)))
+		return -1;
+	ethernet->type = skb->protocol;
+	return 0;
+}
+
+/* Whether its segmentation or its checksum is left to the hardware. Nothing tells a program of a
+ * pending checksum, but the kernel declines to adjust one: so ask it to, on two octets that are
+ * put back afterwards.
+ */
+INLINE int is_unfinished(struct __sk_buff *skb)
+{
+	u16 *first = frame(skb, sizeof *first);
+	if (skb->gso_size || !first)
+		return 1;
+	u16 before = *first;
+	l4_csum_replace(skb, 0, 0, 1, sizeof before);
+	if (!(first = frame(skb, sizeof *first)))
+		return 1;
+	int pending = *first == before;
+	*first = before;
+	return pending;
+}
+
+INLINE int same_address(u16 *one, u16 *other)
+{
+	return !((one[0] ^ other[0]) | (one[1] ^ other[1]) | (one[2] ^ other[2]));
+}
+
+INLINE u8 protocol_of(struct ipv4 *ip)
+{
+	u8 six = ((volatile struct ipv6 *)ip)->protocol, four = ((volatile struct ipv4 *)ip)->protocol;
+	return is_ipv6(ip) ? six : four;
+}
+
+/* The size of each IP packet that a run of TCP, at this offset, will be cut into. 0 if unknown. */
+INLINE u32 segment_size(struct __sk_buff *skb, struct ipv4 *ip, u32 at)
+{
+	u32 header = is_ipv6(ip) ? sizeof(struct ipv6) : (ip->version_and_size & 0xF) * 4;
+	u8 words;
+	if (protocol_of(ip) != TCP || load_bytes(skb, at + header + 12, &words, 1))
+		return 0;
+	return header + (words >> 4) * 4 + skb->gso_size;
 }
 
 INLINE int is_ip(struct ipv4 *ip, u32 octets)

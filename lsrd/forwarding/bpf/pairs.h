@@ -37,16 +37,16 @@ INLINE int keeps(struct pair *pair, u32 number)
 }
 
 /* The tail of packet 1+1: a label, a number, and IP. */
-INLINE int select_copy(struct __sk_buff *skb, struct entry *entry, u32 interface)
+INLINE int select_copy(struct __sk_buff *skb, struct entry *entry)
 {
-	u32 octets = skb->len - sizeof(struct ethernet);
+	u32 octets = length_of(skb) - sizeof(struct ethernet);
 	struct pair *pair = item(&pairs, entry->pair);
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
 	if (!ethernet || !pair || pair->kind == IN_PYTHON)
-		return pass_up(skb, interface);
+		return pass_up(skb);
 	u32 *stack = (u32 *)(ethernet + 1), top = be32(stack[0]);
 	if (!(top & BOTTOM) || !is_ip((struct ipv4 *)(stack + 2), octets - 8))
-		return pass_up(skb, interface);
+		return pass_up(skb);
 	u16 type = is_ipv6(stack + 2) ? ETH_IPV6 : ETH_IPV4;
 	if (!keeps(pair, be32(stack[1])))
 		return finish(DUPLICATE, TC_DROP);
@@ -56,7 +56,7 @@ INLINE int select_copy(struct __sk_buff *skb, struct entry *entry, u32 interface
 		return finish(SEND_FAILED, TC_DROP);
 	set_ttl((struct ipv4 *)(ethernet + 1), top & TTL_MASK);
 	add(&entry->count, octets, POP);
-	return finish(POP, TC_OK);
+	return finish(POP, TC_CONTINUE);
 }
 
 INLINE int send_copy(struct __sk_buff *skb, struct entry *path, u32 dscp, u32 ttl, u32 number)
@@ -85,7 +85,7 @@ INLINE int fits(struct entry *path, u32 octets)
 /* The head of packet 1+1. */
 INLINE int duplicate(struct __sk_buff *skb, struct entry *entry, u32 dscp, u32 ttl)
 {
-	u32 octets = skb->len - sizeof(struct ethernet);
+	u32 octets = length_of(skb) - sizeof(struct ethernet);
 	struct pair *pair = item(&pairs, entry->pair);
 	struct path_key key = {entry->group, 1};
 	struct entry *other = lookup(&paths, &key);

@@ -56,12 +56,24 @@ struct adjacency {
 	u32 interface; /* 0 while unresolved */
 	u32 mtu;
 	u16 addresses[6];
-	u32 tagged;
+	u16 tagged, bare;
+	u32 source, destination; /* of the UDP that its labels go in; 0 for none */
+};
+
+/* An interface that carries labels. */
+struct link {
+	u16 address[3];
+	u8 satellite;
+	u8 bare;    /* it has no Ethernet header */
+	u8 shared;  /* the kernel's own MPLS takes packets from it too */
+	u8 unused[3];
+	u32 own, subnet, mask; /* where labels come in UDP: to what address, and from where */
 };
 
 struct treatment {
 	u8 tcs[64];  /* by DSCP */
 	u16 qids[8]; /* by TC; 0 for the entry's own */
+	u8 phbs[8];  /* by TC */
 };
 
 struct fallback {
@@ -95,6 +107,7 @@ MAP(prefixes, LPM_TRIE, struct prefix_key, struct entry, 1, NO_PREALLOC);
 MAP(ipv6_prefixes, LPM_TRIE, struct ipv6_key, struct entry, 1, NO_PREALLOC);
 MAP(paths, HASH, struct path_key, struct entry, 1, NO_PREALLOC);
 MAP(rules, LPM_TRIE, struct rule_key, struct entry, 1, NO_PREALLOC);
+MAP(links, HASH, u32, struct link, 1 << 13, NO_PREALLOC);
 MAP(queues, HASH, u32, struct count, 1 << 16, NO_PREALLOC);
 MAP(adjacencies, ARRAY, u32, struct adjacency, 1 << 16, 0);
 MAP(fallbacks, ARRAY, u32, struct fallback, 1 << 16, 0);
@@ -114,6 +127,12 @@ INLINE int finish(enum outcome outcome, int verdict)
 	if (total)
 		++*total;
 	return verdict;
+}
+
+INLINE int is_incomplete(void)
+{
+	struct plumbing *hairpin = item(&plumbing, 0);
+	return hairpin && hairpin->incomplete;
 }
 
 INLINE void add(struct count *count, u32 octets, enum outcome outcome)

@@ -1,0 +1,175 @@
+/* Packets that arrive on a link: swap and pop.
+ *
+ * What is not ours, and what is popped for the kernel to route, goes on to the host's other filters.
+ */
+
+enum { COUNTED_FALLBACK = 0x4C53 }; /* in skb->tc_index, which outlasts the kernel's routing */
+
+/* If the kernel takes no labels from this link, it is about to drop the packet. */
+INLINE int not_ours(struct link *link, enum outcome outcome)
+{
+	return link->shared ? TC_CONTINUE : finish(outcome, TC_CONTINUE);
+}
+
+/* It comes back with its offloads done. Only on Ethernet would it still have its source then. */
+INLINE int finish_offloads(struct __sk_buff *skb, struct link *link)
+{
+	return cross(skb, link->bare || link->own ? TO_PYTHON : TO_LINK, 0);
+}
+
+INLINE int labelled(struct __sk_buff *skb, struct link *link)
+{
+	u32 octets = length_of(skb) - sizeof(struct ethernet);
+	int removed = 1;
+	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
+	if (!ethernet)
+		return pass_up(skb);
+	u32 *stack = (u32 *)(ethernet + 1), top = be32(stack[0]), ttl = top & TTL_MASK;
+	if (is_null(top >> LABEL_SHIFT) && !(top & BOTTOM)) {
+		top = be32(*++stack);
+		removed = 2;
+	}
+	struct ipv4 *ip = (struct ipv4 *)(stack + 1);
+	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM, size = octets;
+	int carries_ip = bottom && is_ip(ip, octets - 4 * removed);
+	int is_echo = carries_ip && is_for_loopback(ip);
+	u16 type = carries_ip && is_ipv6(ip) ? ETH_IPV6 : ETH_IPV4;
+	if (label <= IPV6_NULL && !bottom)
+		return pass_up(skb);
+
+	struct entry *entry = 0, *path = 0;
+	struct label_key own = {ANY_LABEL, interface_of(skb)}, platform = {label};
+	if (link->satellite) {
+		__builtin_memcpy(own.source, ethernet->source, sizeof ethernet->source);
+		if (!lookup(&labels, &own)) {
+			if (is_incomplete())
+				return pass_up(skb);
+			return lookup(&labels, &platform) ? finish(UNKNOWN_SOURCE, TC_DROP) :
+							    not_ours(link, UNKNOWN_SOURCE);
+		}
+		own.label = label;
+		entry = lookup(&labels, &own);
+		if (!entry && is_incomplete())
+			return pass_up(skb);
+	}
+	struct way way = {};
+	if (!is_null(label)) {
+		entry = entry ? entry : lookup(&labels, &platform);
+		if (is_echo && ttl <= 1)
+			return pass_up(skb);
+		if (!entry)
+			return is_incomplete() ? pass_up(skb) : not_ours(link, UNKNOWN_LABEL);
+		if ((entry->group || entry->pair) && is_incomplete())
+			return pass_up(skb);
+		if (entry->pair)
+			return select_copy(skb, entry);
+		path = path_of(entry, skb, bottom ? sizeof *ethernet + 4 * removed : 0);
+		way = way_of(path);
+	}
+	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? SWAP : POP;
+	int to_ip = bottom && !way.depth;
+	if (skb->gso_size) {
+		size = carries_ip ? segment_size(skb, ip, sizeof *ethernet + 4 * removed) : 0;
+		if (!size)
+			return finish_offloads(skb, link);
+		size += 4 * removed;
+	}
+	if (!bottom && (way.falls_back || !way.adjacency))
+		return finish(way.falls_back ? STACKED_FALLBACK : NO_LABEL, TC_DROP);
+	if (way.adjacency && !way.adjacency->interface)
+		return finish(UNRESOLVED, TC_DROP);
+	removed -= way.depth;
+	if (way.depth > 2 || (to_ip && !carries_ip) || (is_echo && (!way.adjacency || way.falls_back)))
+		return pass_up(skb);
+	if (way.adjacency) {
+		if (ttl-- <= 1 || size - 4 * removed > room_of(way.adjacency, !to_ip))
+			return pass_up(skb);
+		/* The kernel can finish plain IP, and labels that are as it made them. */
+		int reshaped = removed || way.adjacency->bare || way.adjacency->destination;
+		if (!to_ip && reshaped && is_unfinished(skb))
+			return finish_offloads(skb, link);
+	}
+
+	if (removed && remove_labels(skb, removed, type))
+		return finish(SEND_FAILED, TC_DROP);
+	if (!(ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4))))
+		return finish(SEND_FAILED, TC_DROP);
+	stack = (u32 *)(ethernet + 1);
+	if (to_ip)
+		set_ttl((struct ipv4 *)stack, ttl);
+	else if (path && way.depth == 2) {
+		stack[0] = be32(path->labels[0] << LABEL_SHIFT | (top & TC_MASK) | ttl);
+		stack[1] = be32(path->labels[1] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
+	} else if (path && way.depth)
+		*stack = be32(path->labels[0] << LABEL_SHIFT | (top & (TC_MASK | BOTTOM)) | ttl);
+	else
+		((u8 *)stack)[3] = ttl;
+	if (entry)
+		add(&entry->count, octets, outcome);
+	if (path && way.adjacency)
+		return transmit(skb, way.adjacency, to_ip ? type : ETH_MPLS, path, top >> TC_SHIFT,
+				outcome);
+	if (way.falls_back)
+		skb->tc_index = COUNTED_FALLBACK;
+	return finish(outcome, TC_CONTINUE);
+}
+
+/* An MPLS echo request whose last label the router before us has popped. */
+INLINE int is_bare_echo(struct __sk_buff *skb, struct ipv4 *ip, u32 at)
+{
+	u16 port;
+	return is_for_loopback(ip) && ip->protocol == UDP &&
+	       !load_bytes(skb, at + (ip->version_and_size & 0xF) * 4 + 2, &port, sizeof port) &&
+	       port == be16(ECHO_PORT);
+}
+
+/* What has a checksum, or comes in pieces or from afar, goes on to the socket in ports.py. */
+INLINE int is_wrapped(struct __sk_buff *skb, struct link *link, struct wrapping *outer, u32 at)
+{
+	struct ipv4 *ip = &outer->ip;
+	return ip->destination == link->own && (ip->source & link->mask) == link->subnet &&
+	       ip->version_and_size == 0x45 && ip->protocol == UDP &&
+	       !(be16(ip->fragment) & FRAGMENTED) && be16(ip->length) == length_of(skb) - at &&
+	       outer->port == be16(MPLS_PORT) && !outer->checksum && !skb->gso_size &&
+	       length_of(skb) - at >= sizeof *outer + 8 + sizeof *ip;
+}
+
+/* The sender's address stands where its link address would, as in tables.py. */
+INLINE int unwrap(struct __sk_buff *skb, u32 sender)
+{
+	struct ethernet *ethernet;
+	if (adjust_room(skb, -(int)sizeof(struct wrapping), AFTER_MAC, 0) || retype(skb, ETH_MPLS) ||
+	    !(ethernet = frame(skb, sizeof *ethernet)))
+		return -1;
+	ethernet->source[0] = 0;
+	__builtin_memcpy(&ethernet->source[1], &sender, sizeof sender);
+	return 0;
+}
+
+INLINE int arrive(struct __sk_buff *skb)
+{
+	u32 protocol = skb->protocol;
+	if ((protocol != be16(ETH_MPLS) && protocol != be16(ETH_IPV4)) ||
+	    skb->pkt_type != PACKET_HOST || skb->vlan_present)
+		return TC_CONTINUE;
+	struct link *link = item(&links, interface_of(skb));
+	if (!link || skb->mark == SENT_BY_PYTHON) {
+		skb->mark = link ? 0 : skb->mark;
+		return TC_CONTINUE;
+	}
+	int is_echo = 0;
+	u32 sender = 0;
+	if (protocol == be16(ETH_IPV4)) {
+		u32 at = link->bare ? 0 : sizeof(struct ethernet);
+		struct wrapping outer;
+		if (load_bytes(skb, at, &outer, sizeof outer))
+			return TC_CONTINUE;
+		if (link->own && is_wrapped(skb, link, &outer, at))
+			sender = outer.ip.source;
+		else if (!(is_echo = is_bare_echo(skb, &outer.ip, at)))
+			return TC_CONTINUE;
+	}
+	if ((link->bare && add_ethernet(skb)) || (sender && unwrap(skb, sender)))
+		return finish(SEND_FAILED, TC_DROP);
+	return is_echo ? pass_up(skb) : labelled(skb, link);
+}

@@ -1,0 +1,184 @@
+"""Beside NAT and a firewall, which must see a packet's real interface, once."""
+
+import json
+import re
+import socket
+from pathlib import Path
+
+import pytest
+
+from lsrd.lab.lab import wait_for
+from tests.conftest import run_lab
+from tests.support.commands import lsrd
+from tests.support.config import table, tunnel
+from tests.support.terminal import ADDRESSES, GATEWAYS, LAN, NET, SERVER, Terminal
+from tests.support.traffic import ping, reaches, transfer
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "terminal.md").read_text()
+FIREWALL = re.search(r"```nft\n(.*?)```", MANUAL, re.DOTALL)[1]
+WATCH = """
+table inet watch {
+    counter forwarded {}
+    counter by_sat0 {}
+    counter by_wan0 {}
+    chain forward {
+        type filter hook forward priority -1
+        ip daddr 203.0.113.0/24 counter name forwarded
+    }
+    chain out {
+        type filter hook postrouting priority 0
+        ip daddr 203.0.113.0/24 oifname sat0 counter name by_sat0
+        ip daddr 203.0.113.0/24 oifname wan0 counter name by_wan0
+    }
+}
+"""
+EF = 46
+
+
+def guard(net):
+    """The manual's rules, for both uplinks. They let in nothing from the hub but its signalling."""
+    net.nft("flush ruleset\n" + FIREWALL.replace('= "sat0"', "= { sat0, wan0 }") + WATCH)
+
+
+@pytest.fixture(scope="module")
+def guarded_lab():
+    for lab in run_lab():
+        net = Terminal(lab, "ebpf")
+        guard(net)
+        net.hub.write(table("ldp", explicit_null=False) + net.tables)
+        yield net.start()
+
+
+@pytest.fixture
+def net(guarded_lab):
+    guard(guarded_lab)
+    guarded_lab.router.reload(guarded_lab.tables)
+    guarded_lab.expect("sat0")
+    return guarded_lab
+
+
+def expect_seen_once(net, link, how, **keys):
+    own = "sender" in keys
+    assert net.expect(link, how, **keys) == ADDRESSES[link] or own
+    for name in ("forwarded", "by_sat0", "by_wan0"):
+        net.counter(name)
+    assert net.send(**keys)[:2] == (link, how)
+    seen = {name: net.counter(f"by_{name}") for name in ADDRESSES}
+    assert seen == {name: name == link for name in ADDRESSES}
+    assert net.counter("forwarded") == (not own)
+
+
+def doctor(net):
+    result = lsrd("doctor", "-c", net.router.file, "--json", prefix=net.node.command())
+    return [row for row in json.loads(result.stdout) if row["status"] != "ok"]
+
+
+def test_the_manuals_terminal_carries_its_lan_under_labels(net):
+    expect_seen_once(net, "sat0", "ldp")
+    expect_seen_once(net, "sat0", "ldp", sender=net.node)
+    net.taps["sat0"].take()
+    assert transfer(net.lan, net.server, SERVER) and transfer(net.node, net.server, SERVER)
+    full = [frame for frame in net.taps["sat0"].take() if len(frame) > 1400]
+    assert {(len(frame), frame[12:14]) for frame in full} == {(1514, b"\x88\x47")}
+    assert doctor(net) == [] and "warning" not in net.router.log.read_text()
+
+
+def test_popped_packets_meet_the_firewall_too(net):
+    """The hub has a label for the LAN, and may not use it to get in."""
+    net.hub.node.route([net.lan], ADDRESSES["sat0"])
+    net.node.route([net.lan], "198.18.1.1")
+    net.hub.expect("fib", prefix=f"{net.lan.router_id}/32", action="push")
+    assert not reaches(net.hub.node, net.lan.router_id, "-W", "0.2")
+    net.nft("insert rule inet terminal forward iifname sat0 icmp type echo-request accept")
+    assert reaches(net.hub.node, net.lan.router_id)
+
+
+def test_a_packet_that_no_longer_fits_is_reported_through_nat(net):
+    for node in (net.lan, net.node):
+        node.ip("route flush cache")
+    assert "mtu = 1496" in ping(net.lan, SERVER, "-M", "do", "-s", 1472, count=1)
+    assert reaches(net.lan, SERVER, "-M", "dont", "-s", 1472)
+    net.node.ip("route flush cache")
+    assert " 3 received" in ping(net.node, SERVER, "-s", 1472, "-w", "5")
+    assert "mtu 1496" in net.node.ip(f"route get {SERVER}")
+
+
+@pytest.mark.parametrize("by", ["sat0", "wan0"])
+def test_a_tunnel_is_seen_to_leave_by_its_own_interface(net, by):
+    net.signal(by)
+    expect_seen_once(net, by, "tunnel")
+    expect_seen_once(net, by, "tunnel", sender=net.node)
+    assert transfer(net.lan, net.server, SERVER)
+
+
+def test_what_a_selective_tunnel_leaves_goes_as_it_did(net):
+    net.signal("sat0", dscp=["ef"])
+    expect_seen_once(net, "sat0", "tunnel", dscp=EF)
+    expect_seen_once(net, "sat0", "ldp")
+    expect_seen_once(net, "sat0", "ldp", sender=net.node)
+    net.signal("wan0", dscp=["ef"])
+    net.expect("wan0", "tunnel", dscp=EF)
+    if "dscp" in net.node.ip("rule show") or "lookup 1819505253" in net.node.ip("rule show"):
+        expect_seen_once(net, "wan0", "tunnel", dscp=EF)  # Linux 6.12 can tell the two apart.
+    expect_seen_once(net, "sat0", "ldp")
+    net.nft("insert rule inet terminal forward udp dport != 53 ip dscp set ef")
+    net.expect("wan0", "tunnel")
+
+
+def test_a_tunnel_matches_the_source_that_a_packet_had_before_nat(net):
+    net.lan.ip("address replace 198.18.1.77/24 dev eth0")
+    net.signal("wan0", sources=["198.18.1.64/26"])
+    expect_seen_once(net, "wan0", "tunnel", source="198.18.1.77")
+    expect_seen_once(net, "sat0", "ldp")
+    with net.lan.call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as sock:
+        sock.bind(("198.18.1.77", 0))
+        sock.sendto(bytes(3000), (SERVER, 9))
+    wait_for(lambda: net.router.show("fib", lsp="t")[0]["octets"] > 3000, "the fragments")
+
+
+def test_a_bypass_is_seen_as_the_interface_once_it_is_in_use(net):
+    bypass = tunnel("round", net.hub.node.router_id, 0, path=[GATEWAYS["sat0"]], protects="wan0")
+    net.signal("wan0", protection="fast-reroute", more=bypass)
+    net.router.expect("lsps", name="t", protection="link")
+    net.expect("wan0", "tunnel")
+    net.cables["wan0"].cut()
+    try:
+        wait_for(lambda: net.send() == ("sat0", "tunnel", ADDRESSES["sat0"]), "the repair")
+        expect_seen_once(net, "sat0", "tunnel")
+    finally:
+        net.cables["wan0"].repair()
+
+
+def test_a_detour_is_seen_as_the_interface(lab):
+    net = Terminal(lab, "ebpf")
+    guard(net)
+    net.node.route([NET], GATEWAYS["wan0"], 100)
+    links = net.tables.replace('"wan0"\nldp = true', '"wan0"\nldp = false')
+    net.router.write(table("ldp", economy=[NET]) + links)
+    net.start().router.expect("es-lsps", prefix=NET, phase="unblocked")
+    net.cables["sat0"].cut()
+    net.router.expect("es-lsps", prefix=NET, state="blocked")
+    wait_for(lambda: net.send() == ("wan0", "ip", ADDRESSES["wan0"]), "the detour")
+    expect_seen_once(net, "wan0", "ip")
+
+
+def test_a_firewall_that_was_written_for_lsrd0_is_pointed_out(net):
+    net.nft("table ip old { chain out { type filter hook forward priority 0; oif lo; }; }")
+    net.nft('add rule ip old out oifname { "lsrd0", "eth9" } accept')
+    wait_for(lambda: "table ip old has rules for" in net.router.log.read_text(), "a warning")
+    assert [row["remedy"] for row in doctor(net)] == ["write them for sat0, wan0 instead"]
+
+
+def test_userspace_names_the_rules_that_it_needs(lab):
+    net = Terminal(lab, "userspace")
+    net.hub.node.route([LAN], ADDRESSES["sat0"])
+    net.start()
+    guard(net)
+    assert net.send() is None
+    wait_for(lambda: net.router.log.read_text().count("remedy") == 3, "the warnings")
+    remedies = [row["remedy"] for row in doctor(net)]
+    assert len(remedies) == 3 and all(each in net.router.log.read_text() for each in remedies)
+    for rule in re.findall("`nft (.*?)`", " ".join(remedies)):
+        net.nft(rule)
+    assert net.expect("sat0") == ADDRESSES["sat0"]
+    assert transfer(net.lan, net.server, SERVER) and doctor(net) == []
