@@ -15,6 +15,7 @@ from lsrd.forwarding.settings import ForwardingSettings
 from lsrd.ldp.settings import FAMILIES, Advertisement, LdpInterface, LdpSettings, check_hello_times
 from lsrd.mpls.diffserv import DiffservSettings
 from lsrd.mpls.fib import MOST_PAIRS
+from lsrd.mpls.labels import LabelSettings
 from lsrd.rsvp.settings import (
     RsvpInterface,
     RsvpSettings,
@@ -78,8 +79,8 @@ class InterfaceSettings(Struct, frozen=True):
             raise ValueError('ldp_families: MPLS in UDP runs over "ipv4" alone')
         if not re.fullmatch(r"[^\s/:\0]+", self.name) or len(self.name.encode()) > 15:
             raise ValueError(f'name: "{self.name}" cannot be the name of a Linux interface')
-        given = {"encapsulation": self.encapsulation != "mpls", "options": bool(self.options)}
-        for key, is_given in (given | {"capacity": self.capacity is not None}).items():
+        given = {"options": bool(self.options), "capacity": self.capacity is not None}
+        for key, is_given in given.items():
             if is_given and not self.satellite:
                 raise ValueError(f"{key}: is only for an interface with satellite = true")
 
@@ -92,6 +93,7 @@ class Config(Struct, frozen=True):
     log: LogSettings = LogSettings()
     limits: Limits = Limits()
     forwarding: ForwardingSettings = ForwardingSettings()
+    labels: LabelSettings = LabelSettings()
     sisap: SisapSettings = SisapSettings()
     diffserv: DiffservSettings = DiffservSettings()
     ldp: LdpSettings = LdpSettings()
@@ -166,6 +168,7 @@ class Config(Struct, frozen=True):
             "control.socket": (self.control.socket, new.control.socket),
             "forwarding.engine": (self.forwarding.engine, new.forwarding.engine),
             "forwarding.entries": (self.forwarding.entries, new.forwarding.entries),
+            "labels.range": (self.labels.range, new.labels.range),
             "ldp.graceful_restart.state_file": (
                 self.ldp.graceful_restart.state_file,
                 new.ldp.graceful_restart.state_file,

@@ -66,9 +66,11 @@ class Daemon:
         context = Context(time.monotonic(), Random())
         self._path = path
         self._logs = Logs(partial(setattr, context, "verbose"))
-        self._router = Router(context, config, platform_label_space())
+        self._router = Router(context, config, platform_label_space(config.labels))
         self._driver = Driver(context, self._perform)
-        self._kernel = KernelWatcher(self._router.rib, self._driver.turn)
+        self._kernel = KernelWatcher(
+            self._router.rib, self._driver.turn, self._router.label_listener
+        )
         self._network = Network(self._router, self._driver)
         self._modems = Modems(self._router, self._driver)
         self._forwarding = Forwarding(self._router, self._driver)

@@ -14,6 +14,7 @@ import uvloop
 
 from lsrd.daemon.logs import log_stray_error
 from lsrd.daemon.userplane import UserPlane
+from lsrd.mpls.interfaces import InterfaceAddress
 from lsrd.sisap import (
     Backend,
     BackendSettings,
@@ -70,6 +71,8 @@ class BackendHost:
         self._outgoing: list[tuple[CallBackend, BackendSettings]] = []
         self._last_chore: asyncio.Task[None] | None = None
         self._plane: UserPlane | None = None
+        self.addresses: tuple[InterfaceAddress, ...] = ()
+        """The interface's, of IPv4. Replaced whole, as the backend's thread reads them."""
         self._loop = uvloop.new_event_loop()
         self._loop.set_exception_handler(log_stray_error)
         threading.Thread(target=self._run, name=f"backend {interface}", daemon=True).start()
@@ -158,7 +161,9 @@ class BackendHost:
             async with asyncio.timeout(_START_TIME):
                 await backend.start()
             if backend.carries_packets:
-                self._plane = UserPlane(self._interface, backend, self._resolve, self._complain)
+                self._plane = UserPlane(
+                    self._interface, backend, self._resolve, self._complain, lambda: self.addresses
+                )
         except _CHORE_FAILURES as error:
             self._complain("start", error)
             if backend:

@@ -7,7 +7,7 @@ from lsrd.daemon.snapshot import in_slices
 from lsrd.daemon.tables.host import interfaces
 from lsrd.forwarding.model import ANY
 from lsrd.mpls.fib import POP, Ilm, Nhlfe, Selector
-from lsrd.mpls.labels import FIRST_LABEL, FIRST_TERMINAL_LABEL, LAST_LABEL
+from lsrd.mpls.labels import FIRST_TERMINAL_LABEL, LAST_LABEL
 from lsrd.mpls.rib import NextHop
 from lsrd.snmp.indexes import PeerIndexes, hashed_index
 from lsrd.snmp.mibs import OWNER_LDP, OWNER_RSVP
@@ -54,19 +54,21 @@ class RowReader:
         return rows
 
     def _interfaces(self, rows: Rows) -> None:
-        present, last = self._router.rib.interfaces_by_name(), FIRST_TERMINAL_LABEL - 1
-        rows.interfaces.append(MplsInterface(0, FIRST_LABEL, last))
+        present, pool = self._router.rib.interfaces_by_name(), self._router.labels
+        ends = [pool.range[0], pool.range[-1], *pool.outside]  # A restart may have kept others.
+        first, last = min(ends), max(ends)
+        rows.interfaces.append(MplsInterface(0, first, last))
         for row in interfaces(self._router):
             if (own := present.get(str(row["name"]))) is None or not (row["ldp"] or row["rsvp"]):
                 continue
             total, free = (int(str(row[key] or 0)) for key in ("capacity_bps", "unreserved_bps"))
-            rows.interfaces.append(MplsInterface(own.index, FIRST_LABEL, last, False, total, free))
+            rows.interfaces.append(MplsInterface(own.index, first, last, False, total, free))
             for (name, bsm_id), index in self.peers.table.items():
                 if name == own.name:
                     up = row["state"] == RUNNING
                     rows.peers.append(PeerInterface(index, name, bsm_id, own.mtu, total, up))
                     rows.interfaces.append(
-                        MplsInterface(index, FIRST_LABEL, LAST_LABEL, True, total, free)
+                        MplsInterface(index, first, LAST_LABEL, True, total, free)
                     )
         rows.interfaces.sort()
         rows.peers.sort()

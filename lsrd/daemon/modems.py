@@ -39,6 +39,8 @@ class Modems:
             self._hosts[name] = BackendHost(name, load_backend(sisap.backend), self)
         if name not in self._running:
             self._running[name] = self._settings(name)
+            link = self._router.rib.interfaces_by_name().get(name)
+            self._hosts[name].addresses = link.addresses if link else ()
         self._hosts[name].call(call, self._running[name], sisap.timeout)
 
     def abandon(self, call: CallBackend) -> None:
@@ -103,9 +105,9 @@ class Modems:
 
     def _reconfigure(self) -> None:
         configured = {i.name for i in self._router.config.interfaces if i.satellite}
-        for name in (
-            configured & self._running.keys() & self._router.rib.interfaces_by_name().keys()
-        ):
+        present = self._router.rib.interfaces_by_name()
+        for name in configured & self._running.keys() & present.keys():
+            self._hosts[name].addresses = present[name].addresses
             if (settings := self._settings(name)) != self._running[name]:
                 self._running[name] = settings
                 self._hosts[name].reconfigure(settings)

@@ -1,14 +1,17 @@
 """A whole router without I/O: the cores, and what ties them to configuration and interfaces."""
 
 from collections.abc import Callable
+from collections.abc import Set as AbstractSet
 
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
-from lsrd.daemon.config import Config, InterfaceSettings
+from lsrd.daemon.config import Config
+from lsrd.daemon.interface_states import RUNNING, link_of, obstacle, state_of
+from lsrd.daemon.kernel_labels import KernelLabels
 from lsrd.forwarding.tables import Tables
 from lsrd.ldp.speaker import LdpSpeaker
 from lsrd.mpls.fib import Fib
-from lsrd.mpls.interfaces import Interface, Link, Links
+from lsrd.mpls.interfaces import Links
 from lsrd.mpls.rib import NextHop, Rib
 from lsrd.oam.responder import Responder
 from lsrd.rsvp.speaker import RsvpSpeaker
@@ -16,7 +19,7 @@ from lsrd.sisap.manager import QidManager
 from lsrd.sisap.queue import Holds
 from lsrd.wire.address import Address, Prefix, to_address
 
-RUNNING = "up"
+__all__ = ["RUNNING", "Router"]
 
 
 class Router:
@@ -33,6 +36,9 @@ class Router:
         self.ldp = LdpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.rsvp = RsvpSpeaker(context, router_id, self.rib, labels, self.fib, self.qids)
         self.responder = Responder(context, self.rib, self.ldp, self.rsvp)
+        movers = self.ldp.distribution.vacate, self.rsvp.vacate
+        self.label_listener = KernelLabels(context, labels, self.fib, movers)
+        self._faults: dict[str, str] = {}
         self.interface_states: dict[str, str] = {}
         """For each configured interface, `RUNNING` or what keeps it from that."""
         self.added_tunnels: set[str] = set()
@@ -44,6 +50,11 @@ class Router:
         self.on_interfaces: list[Callable[[], None]] = []
         self.running = False
         self.fib.on_terminal = self._identify
+
+    @property
+    def kernel_labels(self) -> AbstractSet[int]:
+        """The incoming labels of the kernel's own MPLS routes. The set is kept up to date."""
+        return self.labels.withheld
 
     def configure(self, config: Config) -> None:
         """Each core compares the new settings with its own, and acts on the difference alone."""
@@ -59,6 +70,12 @@ class Router:
         if (old.sisap.classes, old.diffserv) != (config.sisap.classes, config.diffserv):
             self.rsvp.reconsider()
         self._review_interfaces()
+
+    def set_faults(self, faults: dict[str, str]) -> None:
+        """By name, every interface on which the engine cannot take labelled packets, and why."""
+        if faults != self._faults:
+            self._faults = dict(faults)
+            self._review_interfaces()
 
     def shut_down(self) -> None:
         """Say goodbye. The QIDs are closed once `qids.ports` is empty."""
@@ -106,51 +123,35 @@ class Router:
         modems = [i for i in configured if i.satellite and i.name in present]
         self.qids.set_interfaces({i.name: i.encapsulation == "udp" for i in modems})
         self.fib.treatments.configure(self.config.diffserv, self.qids.class_qids())
-        states = {i.name: self._state(i, present.get(i.name)) for i in configured}
-        for name, state in states.items():
-            if state != self.interface_states.get(name):
-                self.context.info("interface", f"{name}: {state}", "interface")
-        self.interface_states = states
+        barred = {
+            i.name: why
+            for i in configured
+            if i.name in present
+            and (why := obstacle(self.config, i, present[i.name], self._faults.get(i.name)))
+        }
+        states: dict[str, str] = {}
         ldp: Links = {}
         rsvp: Links = {}
         for settings in configured:
-            if states[settings.name] == RUNNING:
-                own = present[settings.name]
-                address = own.addresses[0].address if own.addresses else Address(0)
-                link = Link(
-                    own.index, own.name, address, own.mtu, settings.satellite, own.link_local
-                )
+            name = settings.name
+            has_qid = self.qids.ready_port(name) is not None
+            state = states[name] = state_of(settings, present.get(name), barred.get(name), has_qid)
+            if state != self.interface_states.get(name):
+                tell = self.context.warn if state == barred.get(name) else self.context.info
+                tell("interface", f"{name}: {state}", "interface")
+            if state == RUNNING:
+                link = link_of(settings, present[name])
                 if settings.ldp:
                     ldp[link.index] = link
-                if settings.rsvp and address:
+                if settings.rsvp and link.address:
                     rsvp[link.index] = link
+        self.interface_states = states
         self.rsvp.set_links(rsvp)
         self.ldp.distribution.set_addresses(self.rib.addresses)
+        self.ldp.distribution.set_barred(frozenset(present[name].index for name in barred))
         self.ldp.set_links(ldp)
         outages = {name for name, port in self.qids.ports.items() if port.outage}
         self.ldp.distribution.economy.spans.set_outages(outages)
         self.rsvp.set_outages(outages)
         for listener in self.on_interfaces:
             listener()
-
-    def _state(self, settings: InterfaceSettings, interface: Interface | None) -> str:
-        if interface is None:
-            return "missing"
-        if not interface.up:
-            return "down"
-        by_ipv6 = settings.ldp and "ipv6" in settings.ldp_families
-        if (
-            by_ipv6
-            and not interface.link_local
-            and not (interface.addresses and _uses_ipv4(settings))
-        ):
-            return "no IPv6 link-local address"
-        if not by_ipv6 and not interface.addresses:
-            return "no IPv4 address"
-        if settings.satellite and not self.qids.ready_port(settings.name):
-            return "waiting for the signalling QID"
-        return RUNNING
-
-
-def _uses_ipv4(settings: InterfaceSettings) -> bool:
-    return settings.rsvp or "ipv4" in settings.ldp_families

@@ -5,9 +5,10 @@ it is answered here, from SI-SAP address resolution.
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from lsrd.linux.tap import Tap
+from lsrd.mpls.interfaces import InterfaceAddress, address_toward
 from lsrd.sisap import (
     Backend,
     BsmId,
@@ -20,7 +21,7 @@ from lsrd.sisap import (
 )
 from lsrd.sisap.calls import Answer, Request
 from lsrd.wire import ip
-from lsrd.wire.address import Address, to_address
+from lsrd.wire.address import Address
 from lsrd.wire.ldp.codes import PORT as LDP_PORT
 from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS, QID_SOURCE
 from lsrd.wire.rsvp.codes import PROTOCOL as RSVP
@@ -40,11 +41,16 @@ class UserPlane:
         backend: Backend,
         resolve: Callable[[Address], None],
         complain: Callable[[str, BaseException], None],
+        addresses: Callable[[], Sequence[InterfaceAddress]],
     ) -> None:
-        """`resolve` comes back to `announce`. Raises OSError."""
+        """`resolve` comes back to `announce`. `addresses` are the TAP's, of IPv4.
+
+        Raises OSError.
+        """
         self._backend = backend
         self._resolve = resolve
         self._complain = complain
+        self._addresses = addresses
         self._open: set[int] = set()
         self._signalling = self._plain = 0
         self._signalling_dscps: tuple[int, ...] = ()
@@ -79,11 +85,12 @@ class UserPlane:
             self.announce(Address(int.from_bytes(sdu[12:16])), unit.source, _ARP_REQUEST)
 
     def announce(self, address: Address, bsm_id: BsmId, kind: bytes = _ARP_REPLY) -> None:
-        settings = self._backend.settings
-        own = [to_address(each) for each in settings.addresses if each.version == 4]
+        settings, own = self._backend.settings, self._addresses()
         if own and settings.link_address is not None and not address >> 32:
             to, source = settings.link_address.to_bytes(6), bsm_id.to_bytes(6)
-            message = _ARP.pack(kind, source, address, to, own[0])
+            message = _ARP.pack(
+                kind, source, address, to, address_toward(own, address) or own[0].address
+            )
             self._tap.send(to + source + _ETHERTYPE_ARP.to_bytes(2) + message)
 
     def _from_kernel(self, frame: bytes) -> None:

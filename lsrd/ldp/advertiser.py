@@ -93,6 +93,11 @@ class Advertiser:
             else:  # Only the class changed, which it cannot be told.
                 (peer.economy_sent.add if economy else peer.economy_sent.discard)(fec)
 
+    def rebind(self, fec: Prefix, label: int | None) -> None:
+        """Change a binding's label, and nothing else."""
+        extras = () if label is None else self._extras.get(fec, ())
+        self.bind(fec, label, fec in self._economy, extras)
+
     def bind_new(self, fecs: Sequence[Prefix], labels: Sequence[int]) -> None:
         """`bind`, for many plain FECs that had no binding, and that nobody has asked for."""
         self.local.update(zip(fecs, labels, strict=True))

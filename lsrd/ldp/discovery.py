@@ -13,6 +13,7 @@ from lsrd.ldp.effects import ListenOn, SendHello
 from lsrd.ldp.filters import permits
 from lsrd.ldp.hellos import Hello, UnacceptableError, read_hello
 from lsrd.ldp.settings import FAMILIES, LdpInterface, LdpSettings
+from lsrd.ldp.sources import Source, own_sources
 from lsrd.mpls.interfaces import Link, Links, signalling_dscp
 from lsrd.wire.address import (
     IPV4_FAMILY,
@@ -69,6 +70,7 @@ class Adjacency:
     hold: int
     timer: Timer
     since: float
+    source: Source
 
 
 @dataclass(slots=True)
@@ -184,14 +186,17 @@ class Discovery:
         if segment.invited and not hello.parameters.requests_targeted:
             return  # Else each end could go on answering the other for ever.
         default = _DEFAULT_HOLD if segment.link else _DEFAULT_TARGETED_HOLD
-        hold = min(hello.parameters.hold_time or default, segment.hold)
+        hold, now = min(hello.parameters.hold_time or default, segment.hold), self._context.now
         if (adjacency := segment.adjacencies.get(hello.lsr_id)) is None:
             why = StatusCode.HOLD_TIMER_EXPIRED
             timer = Timer(self._context, self._lose, channel, hello.lsr_id, why)
-            adjacency = Adjacency(hello, hold, timer, self._context.now)
+            adjacency = Adjacency(hello, hold, timer, now, Source(source, now))
             segment.adjacencies[hello.lsr_id] = adjacency
         else:
             segment.holds[adjacency.hold] -= 1
+        if segment.link and channel.family == IPV4_FAMILY:
+            adjacency.source.hear(source, segment.link, now, hold)
+            hello = hello._replace(source=adjacency.source.address)
         adjacency.hello, adjacency.hold = hello, hold
         adjacency.timer.start(hold)
         segment.holds[hold] += 1
@@ -235,6 +240,8 @@ class Discovery:
             self.segments[channel] = Segment(link, Timer(self._context, self._send, channel))
             self.segments[channel].timer.start(0)
         segment, settings = self.segments[channel], self._settings
+        if link and segment.link and link.addresses != segment.link.addresses:
+            segment.timer.hasten(max(self._context.now, segment.last_sent + _SHORTEST_GAP))
         usual = (settings.hello_interval, settings.hello_hold)
         if link is None:
             usual = (settings.targeted_hello_interval, settings.targeted_hello_hold)
@@ -280,14 +287,15 @@ class Discovery:
             *([DualStack.of(self.preference)] if self.preference else []),
         ]
         hello = Message(MessageType.HELLO, self._next_id(), tuple(tlvs))
-        source = own if link is None else link.address if is_ipv4 else link.link_local
-        assert source is not None
+        if link and is_ipv4:
+            sources = own_sources(link, (a.hello.source for a in segment.adjacencies.values()))
+        else:
+            sources = [link.link_local if link and link.link_local else own]
         satellite = link.satellite if link else self._listener.is_satellite_way(channel.destination)
-        pdu = pack_pdus(self._local, [hello.encode()])
-        self._context.emit(
-            SendHello(link, pdu, source, channel.destination, signalling_dscp(satellite))
-        )
-        self._context.messages["ldp", "out", "hello"] += 1
+        pdu, dscp = pack_pdus(self._local, [hello.encode()]), signalling_dscp(satellite)
+        for source in sources:
+            self._context.emit(SendHello(link, pdu, source, channel.destination, dscp))
+        self._context.messages["ldp", "out", "hello"] += len(sources)
         segment.last_sent = self._context.now
         # Each neighbour holds our Hello for the lesser of its proposal and ours.
         segment.holds = +segment.holds

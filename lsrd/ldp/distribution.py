@@ -7,7 +7,8 @@ cannot depend on the order of events.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import filterfalse, groupby, islice, takewhile
+from collections.abc import Set as AbstractSet
+from itertools import compress, filterfalse, groupby, islice, takewhile
 
 from lsrd.core.agenda import BULK_SLICE, SLICE, Job, Timer
 from lsrd.core.context import Context
@@ -17,14 +18,15 @@ from lsrd.ldp.contexts import Contexts
 from lsrd.ldp.economy.lsps import Economy
 from lsrd.ldp.filters import permits
 from lsrd.ldp.installer import Installer, Way
-from lsrd.ldp.next_hops import NextHops
+from lsrd.ldp.next_hops import NextHops, onward_hops
 from lsrd.ldp.peer import NO_EXTRAS, Downstream, Peer
 from lsrd.ldp.requester import Requester
 from lsrd.ldp.settings import LdpSettings
 from lsrd.ldp.terms import Policy
 from lsrd.mpls.interfaces import Links, lost_links
 from lsrd.mpls.labels import FIRST_LABEL, IMPLICIT_NULL, explicit_null
-from lsrd.mpls.rib import NextHop, Rib, is_attached
+from lsrd.mpls.rib import NextHop, Rib, Route, is_attached
+from lsrd.mpls.routes import NO_ROUTE
 from lsrd.wire.address import (
     IPV6_PREFIX,
     Address,
@@ -48,6 +50,7 @@ class Distribution:
         self._own_path = pack_address(router_id)
         self._installer = installer
         self._interfaces: frozenset[str] = frozenset()  # configured for LDP, running or not
+        self._barred: frozenset[int] = frozenset()
         self._links: Links = {}
         self._addresses: set[Address] = set()
         self._starved: dict[Prefix, None] = {}  # FECs that found no free label
@@ -84,10 +87,34 @@ class Distribution:
     def set_links(self, links: Links) -> None:
         changed = {*lost_links(self._links, links), *(links.keys() - self._links.keys())}
         self._links = links
+        over_udp = frozenset(index for index, link in links.items() if link.udp)
+        changed |= over_udp ^ self.next_hops.over_udp
+        self.next_hops.over_udp = over_udp
         for interface in changed:
             self._installer.forget_link(interface)
             hops = [hop for hop in self.rib.hops_on(interface) if self.next_hops.peers_at(hop)]
             self.review_next_hops([hop.gateway for hop in hops if hop.gateway], [interface])
+
+    def set_barred(self, interfaces: frozenset[int]) -> None:
+        """Those that can carry no labels, though they are configured. LSPs end before them."""
+        changed, self._barred = self._barred ^ interfaces, interfaces
+        if self.settings.control == "ordered" or self.settings.loop_detection:
+            for index in changed:
+                self._context.for_each(self.rib.prefixes_on(index), self.review)
+                self._named_review.hasten(self._context.now)
+
+    def vacate(self, labels: AbstractSet[int]) -> None:
+        """Move the FECs that have these labels to others."""
+        local = self.advertiser.local
+
+        def move(fec: Prefix) -> None:
+            if (old := local.get(fec)) in labels:
+                self._installer.set_ilm(old, None)
+                self.advertiser.rebind(fec, self.labels.allocate())
+                self.review(fec)
+
+        holders = compress(local, map(labels.__contains__, local.values()))
+        self._context.for_each(list(holders), move)
 
     def set_addresses(self, addresses: set[Address]) -> None:
         if addresses != self._addresses:
@@ -182,13 +209,14 @@ class Distribution:
 
     def review(self, fec: Prefix) -> None:
         self.changes += 1
-        hops, advertiser = self.next_hops.of(fec), self.advertiser
-        downstreams = self.next_hops.downstreams(fec, hops)
+        route, advertiser = self.next_hops.route(fec), self.advertiser
+        hops, usable = route.next_hops, onward_hops(route)
+        downstreams = self.next_hops.downstreams(fec, usable)
         if len(downstreams) > 1:
             downstreams.sort(key=self.economy.spans.is_down)
         downstream = downstreams[0] if downstreams else None
         if loops := self._loops.pop(fec, None):
-            onward = {peer for hop in hops for peer in self.next_hops.peers_at(hop)}
+            onward = {peer for hop in usable for peer in self.next_hops.peers_at(hop)}
             if loops := {
                 p: ids for p, ids in loops.items() if p in onward and fec not in p.received
             }:
@@ -197,19 +225,19 @@ class Distribution:
         lsp = self.economy.assess(fec, hops, downstream)
         blocked = lsp is not None and lsp.since is not None
         if self.requester.sources or fec in self.requester.involved:
-            peers = {peer: None for hop in hops for peer in self.next_hops.peers_at(hop)}
+            peers = {peer: None for hop in usable for peer in self.next_hops.peers_at(hop)}
             self.requester.review(fec, peers, blocked)
         if lsp and blocked:  # Our binding stays, and nobody is told.
             self._installer.install_unlabelled(fec, old, hops[0] if hops else lsp.hop, lsp.fallback)
             return
-        label = self._choose_label(fec, old, hops, downstream)
+        label = self._choose_label(fec, old, route, downstream)
         if old != label:
             self._installer.set_ilm(old, None)
         context = self.contexts.choose(fec, downstream)
         if downstream:
             given = downstream.peer.context(fec)
             alike = [d for d in downstreams[: 1 if lsp else None] if d.peer.context(fec) == given]
-            ways = [Way(d.link, d.hop, d.peer.received[fec]) for d in alike]
+            ways = [Way(d.link, d.hop, d.peer.received[fec], route.weight(d.hop)) for d in alike]
             self._installer.install_labelled(
                 fec, label, ways, context, lsp.fallback if lsp else None
             )
@@ -220,14 +248,14 @@ class Distribution:
         extras: tuple[Tlv, ...] = ()
         if label is not None:
             extras = (DiffservTlv.of(context),) if context else ()
-            extras += self._attributes(fec, hops, downstream)
+            extras += self._attributes(fec, route, downstream)
         advertiser.bind(fec, label, lsp is not None, extras)
         if label is None and fec in advertiser.interested:
             self._refuse_requests(fec, hops)
 
     def ends_here(self, fec: Prefix) -> bool:
-        hops = self.next_hops.of(fec)
-        return bool(hops) and self._is_egress(hops)
+        route = self.next_hops.route(fec)
+        return bool(route.next_hops) and self._is_egress(route)
 
     def _review_named(self) -> None:
         self._context.for_each(self.next_hops.named, self.review)
@@ -270,12 +298,13 @@ class Distribution:
                 groups[id(shared), tag] += same
         rest = [fec for fec in fecs if fec in unusual] if unusual else []
         for alike in groups.values():
-            hops = self.next_hops.of(alike[0]) if alike[0] in routes else ()
+            route = self.next_hops.route(alike[0]) if alike[0] in routes else NO_ROUTE
+            hops = route.next_hops
             peers = [peer for hop in hops for peer in self.next_hops.peers_at(hop)]
             mapped = any(
                 p.session.on_demand or not p.received.keys().isdisjoint(alike) for p in peers
             )
-            if is_attached(hops) or mapped or self._waits_for_next_hop(hops):
+            if is_attached(hops) or mapped or self._waits_for_next_hop(route):
                 rest += alike
                 continue
             if settings.allocate is not None:
@@ -288,9 +317,9 @@ class Distribution:
         return rest
 
     def _choose_label(
-        self, fec: Prefix, old: int | None, hops: tuple[NextHop, ...], downstream: Downstream | None
+        self, fec: Prefix, old: int | None, route: Route, downstream: Downstream | None
     ) -> int | None:
-        settings = self.settings
+        settings, hops = self.settings, route.next_hops
         self._starved.pop(fec, None)
         if not hops or not permits(settings.allocate, fec):
             return None
@@ -299,7 +328,7 @@ class Distribution:
             explicit = settings.explicit_null if rules is None else permits(rules, fec)
             return explicit_null(prefix_family(fec)) if explicit else IMPLICIT_NULL
         looping = fec in self._loops and old is not None
-        if not downstream and not looping and self._waits_for_next_hop(hops):
+        if not downstream and not looping and self._waits_for_next_hop(route):
             return None
         if old is not None and old >= FIRST_LABEL:
             return old
@@ -309,22 +338,25 @@ class Distribution:
             self._context.warn_rarely("ldp", "labels", "every label is in use")
         return label
 
-    def _waits_for_next_hop(self, hops: tuple[NextHop, ...]) -> bool:
-        return self.settings.control == "ordered" and not self._is_egress(hops)
+    def _waits_for_next_hop(self, route: Route) -> bool:
+        return self.settings.control == "ordered" and not self._is_egress(route)
 
-    def _is_egress(self, hops: tuple[NextHop, ...]) -> bool:
+    def _is_egress(self, route: Route) -> bool:
         """A FEC that leaves the LDP network here has us for its egress (2.6.1.2)."""
-        names = (self.rib.interface_name(hop.interface) for hop in hops)
-        return is_attached(hops) or not any(name in self._interfaces for name in names)
+        hops = onward_hops(route)
+        indexes = (hop.interface for hop in hops if hop.interface not in self._barred)
+        return is_attached(hops) or self._interfaces.isdisjoint(
+            map(self.rib.interface_name, indexes)
+        )
 
     def _attributes(
-        self, fec: Prefix, hops: tuple[NextHop, ...], downstream: Downstream | None
+        self, fec: Prefix, route: Route, downstream: Downstream | None
     ) -> tuple[Tlv, ...]:
         """A.2.8. A path vector may always be sent, which spares PMpA.15 to PMpA.21."""
         extras = downstream.peer.extras.get(fec, NO_EXTRAS) if downstream else NO_EXTRAS
         if not self.settings.loop_detection:
             return extras.passengers
-        if not downstream and self._is_egress(hops):
+        if not downstream and self._is_egress(route):
             return (HopCount(1), PathVector(self._own_path))
         count = extras.hops and min(extras.hops + 1, 255)
         path = extras.path

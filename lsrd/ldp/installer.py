@@ -31,6 +31,7 @@ class Way(NamedTuple):
     link: Link
     hop: NextHop
     label: int
+    weight: int = 1
 
 
 @dataclass(slots=True)
@@ -56,11 +57,13 @@ class Installer:
         fallback: Fallback | None,
     ) -> None:
         paths = []
-        for link, hop, out_label in ways:
+        for link, hop, out_label, weight in ways:
             shared = self._shared.get(hop) or self._share(link, hop)
             shared.users += 1  # Before the old entry goes, so that the QID stays open.
             treatment = self._treatment(link, context) if context else shared.treatment
-            paths.append(Nhlfe(fec, out_label, shared.egress, fallback, (), treatment))
+            paths.append(
+                Nhlfe(fec, out_label, shared.egress, fallback, (), treatment, weight=weight)
+            )
         nhlfe = paths[0] if len(paths) == 1 else replace(paths[0], others=tuple(paths[1:]))
         self.set_ftn(fec, nhlfe)
         self.set_ilm(in_label, nhlfe)

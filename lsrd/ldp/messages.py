@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from lsrd.core.context import Context
 from lsrd.ldp.distribution import Distribution
+from lsrd.ldp.next_hops import onward_hops
 from lsrd.ldp.peer import NO_EXTRAS, Extras, Peer, Request
 from lsrd.mpls.labels import FIRST_LABEL, is_bindable
 from lsrd.wire.address import (
@@ -238,7 +239,8 @@ class Messages:
                 peer.refuse(StatusCode.NO_LABEL_RESOURCES, request)
                 continue
             self._classes.requested(peer, fec, economy)
-            if looped or any(peer in next_hops.peers_at(hop) for hop in next_hops.of(fec)):  # LRq.3
+            hops = onward_hops(next_hops.route(fec))
+            if looped or any(peer in next_hops.peers_at(hop) for hop in hops):  # LRq.3
                 peer.refuse(StatusCode.LOOP_DETECTED, request)
                 continue
             self._advertiser.requested(peer, fec, request)

@@ -175,6 +175,9 @@ class Restarts:
         for fec, label in zip(saved.fecs, saved.labels, strict=True):
             if label < FIRST_LABEL or distribution.labels.claim(label):
                 distribution.advertiser.local[fec] = label
+        if lost := len(distribution.labels.withheld.intersection(saved.labels)):
+            why = "are in the kernel's MPLS table, so their FECs get others"
+            self._context.warn("ldp", f"{lost} of the saved labels {why}")
         own = {to_address(each.lsr_id): each for each in settings.neighbors}
         for each in saved.peers:
             links, terminals = {}, []

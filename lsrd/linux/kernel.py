@@ -1,8 +1,11 @@
 """Keeps the RIB equal to the kernel's interfaces, addresses and main routing table.
 
 Route notifications are applied one by one. Whenever they cannot tell the whole story, everything is
-read again and only the difference applied: after the socket overruns, and when a link, address or
-next-hop object goes, as Linux then deletes IPv4 routes without a word.
+read again and only the difference applied: after the socket overruns; when a link, address or
+next-hop object goes or changes, as Linux then edits routes without a word; and when one does not
+say which of several twins it is about.
+
+The labels of the kernel's own MPLS routes are followed in the same way.
 """
 
 import asyncio
@@ -11,9 +14,11 @@ import logging
 import socket
 import sys
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import AsyncGenerator, Callable, Iterable
+from collections.abc import Set as AbstractSet
+from contextlib import AbstractContextManager, aclosing
 from itertools import groupby
+from typing import Protocol
 
 from msgspec.structs import replace
 
@@ -21,14 +26,17 @@ from lsrd.core.agenda import SLICE
 from lsrd.linux import netlink
 from lsrd.linux import rtnetlink as nl
 from lsrd.linux.errors import explained
+from lsrd.linux.next_hops import NEXT_HOP_MESSAGE, NextHops, far_ends
 from lsrd.linux.sockets import attach_filter, enlarge_receive_buffer
 from lsrd.mpls.interfaces import InterfaceAddress
-from lsrd.mpls.rib import Rib, Routes
-from lsrd.wire.address import Prefix
+from lsrd.mpls.rib import Rib
+from lsrd.mpls.routes import Placement, Route, Routes, is_same, replaces_which
+from lsrd.wire.address import IPV4_FAMILY, Prefix, prefix_family
 
 log = logging.getLogger("lsrd.netlink")
 
-_GROUPS = 1 << 0 | 1 << 4 | 1 << 6 | 1 << 31  # links, IPv4 addresses, IPv4 routes, next hops
+# Links, IPv4 addresses, IPv4 routes, MPLS routes and next hops. None needs its module loaded yet.
+_GROUPS = 1 << 0 | 1 << 4 | 1 << 6 | 1 << 26 | 1 << 31
 _IPV6_GROUPS, _JOIN, _LEAVE = (9, 11), 1, 2  # addresses and routes
 _BACKLOG_OCTETS = 4 << 20
 
@@ -45,14 +53,29 @@ _MAIN_TABLE_ONLY = (
 )
 
 
+class LabelListener(Protocol):
+    """Hears of the incoming labels of the kernel's own MPLS routes."""
+
+    def add(self, label: int) -> None: ...
+    def discard(self, label: int) -> None: ...
+    def replace(self, labels: AbstractSet[int]) -> None: ...
+
+
 class KernelWatcher:
-    def __init__(self, rib: Rib, turn: Callable[[], AbstractContextManager[None]]) -> None:
-        """The RIB is touched only inside `turn()`."""
+    def __init__(
+        self,
+        rib: Rib,
+        turn: Callable[[], AbstractContextManager[None]],
+        labels: LabelListener | None = None,
+    ) -> None:
+        """The RIB and `labels` are touched only inside `turn()`."""
         self._rib = rib
+        self._labels = labels
+        self._next_hops = NextHops()
         self._turn = turn
         self._stale: str | None = None
         self._families: tuple[int, ...] = (socket.AF_INET,)
-        self._loaded = self._addresses_changed = False
+        self._loaded = self._addresses_changed = self._has_dead_hops = False
         self._news = asyncio.Event()
         self.resyncs: Counter[str] = Counter()
         """By cause."""
@@ -81,7 +104,7 @@ class KernelWatcher:
                         self.resyncs[self._stale] += 1
                         await self.resync()
                     elif self._addresses_changed:
-                        await self._read_interfaces()
+                        await self._read_new_addresses()
                     else:
                         await self._wait()
                         with self._turn():
@@ -102,10 +125,13 @@ class KernelWatcher:
             except OSError:
                 continue
         await self._read_interfaces()
-        dump = nl.RouteDump()
+        await self._read_labels()
+        await self._read_next_hops()
+        dump = nl.RouteDump(self._next_hops)
         for family in self._families:
             async for _ in self._dump(nl.RTM_GETROUTE, family, dump.read):
                 pass
+        self._has_dead_hops = dump.has_dead_hops
         if not self._loaded:
             self._loaded = True
             self._load(dump.routes)
@@ -126,9 +152,42 @@ class KernelWatcher:
         for prefixes in groups.values():
             self._rib.load(routes[prefixes[0]], prefixes)
 
+    async def _read_labels(self) -> None:
+        labels = set()
+        async with aclosing(self._dump(nl.RTM_GETROUTE, nl.AF_MPLS)) as bodies:
+            async for body in bodies:
+                if (label := nl.read_label(body)) is None:
+                    break  # A kernel without MPLS answers with every other family's routes.
+                labels.add(label)
+        if self._labels:
+            with self._turn():
+                self._labels.replace(labels)
+
+    async def _read_next_hops(self) -> None:
+        self._next_hops = NextHops(self._rib.interfaces.values())
+        try:
+            async for body in self._dump(nl.RTM_GETNEXTHOP, socket.AF_UNSPEC):
+                self._next_hops.learn(body)
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:  # Before Linux 5.3 there are none.
+                raise
+
+    async def _read_new_addresses(self) -> None:
+        """One may bring dead next hops back to life, or tell who is at the end of a link."""
+        before = self._rib.interfaces
+        await self._read_interfaces()
+        now = self._rib.interfaces
+        if now != before and (
+            self._has_dead_hops or far_ends(now.values()) != self._next_hops.far_ends
+        ):
+            self._stale = "interface"
+
     async def _read_interfaces(self) -> None:
         self._addresses_changed = False
-        links = [nl.read_link(body) async for body in self._dump(nl.RTM_GETLINK, socket.AF_UNSPEC)]
+        bodies = [body async for body in self._dump(nl.RTM_GETLINK, socket.AF_UNSPEC)]
+        links = list(map(nl.read_link, bodies))
+        if vrfs := {link.index: link for link in links if link and link.vrf}:
+            links = [nl.read_link(body, vrfs) for body in bodies]
         owned: defaultdict[tuple[int, int], list[InterfaceAddress]] = defaultdict(list)
         for family in self._families:
             async for body in self._dump(nl.RTM_GETADDR, family):
@@ -151,9 +210,12 @@ class KernelWatcher:
         kind: int,
         family: int,
         read: Callable[[bytes], Iterable[netlink.Message]] = netlink.split,
-    ) -> AsyncIterator[bytes]:
+    ) -> AsyncGenerator[bytes, None]:
+        request = nl.dump_body(family)
+        if kind == nl.RTM_GETNEXTHOP:  # This one is refused if it is too long.
+            request = request[: NEXT_HOP_MESSAGE.size]
         with netlink.open_socket() as sock:
-            sock.send(netlink.encode(kind, netlink.NLM_F_DUMP, nl.dump_body(family)))
+            sock.send(netlink.encode(kind, netlink.NLM_F_DUMP, request))
             while True:
                 await asyncio.sleep(0)  # The kernel fills the next part as we take this one.
                 for message in read(sock.recv(netlink.READ_OCTETS)):
@@ -188,13 +250,9 @@ class KernelWatcher:
 
     def _apply(self, message: netlink.Message) -> None:
         if message.kind in (nl.RTM_NEWROUTE, nl.RTM_DELROUTE):
-            found = nl.read_route(message.body)
-            if found and message.kind == nl.RTM_NEWROUTE:
-                self._rib.add_route(*found, nl.placement(message.flags))
-            elif found:
-                self._rib.delete_route(*found)
+            self._apply_route(message)
         elif message.kind == nl.RTM_NEWLINK:
-            link = nl.read_link(message.body)
+            link = nl.read_link(message.body, self._rib.interfaces)
             known = self._rib.interfaces.get(link.index) if link else None
             if link and (not known or replace(known, addresses=(), ipv6_addresses=()) != link):
                 self._stale = "interface"
@@ -205,5 +263,30 @@ class KernelWatcher:
             self._addresses_changed = True
         elif message.kind in (nl.RTM_DELLINK, nl.RTM_DELADDR):
             self._stale = "interface"
-        elif message.kind == nl.RTM_DELNEXTHOP:
+        elif message.kind == nl.RTM_DELNEXTHOP or (
+            message.kind == nl.RTM_NEWNEXTHOP and self._next_hops.learn(message.body)
+        ):
             self._stale = "next_hop"
+
+    def _apply_route(self, message: netlink.Message) -> None:
+        is_new = message.kind == nl.RTM_NEWROUTE
+        if found := nl.read_route(message.body, self._next_hops):
+            self._has_dead_hops |= bool(found[1].dead)
+            if not is_new:
+                self._rib.delete_route(*found)
+            elif self._is_ambiguous(*found, message.flags):
+                self._stale = "twins"
+            else:
+                self._rib.add_route(*found, nl.placement(message.flags))
+        elif self._labels and (label := nl.read_label(message.body)) is not None:
+            (self._labels.add if is_new else self._labels.discard)(label)
+
+    def _is_ambiguous(self, prefix: Prefix, route: Route, flags: int) -> bool:
+        if not (old := self._rib.routes.get(prefix)):
+            return False
+        family = prefix_family(prefix)
+        if nl.placement(flags) is Placement.REPLACE:
+            return replaces_which(old, route, family)
+        # IPv4 twins may differ in what netlink leaves out, such as the weight of a lone next hop.
+        has_twin = flags & netlink.NEW == netlink.NLM_F_CREATE
+        return family == IPV4_FAMILY and has_twin and any(is_same(route, each) for each in old)

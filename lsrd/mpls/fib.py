@@ -1,6 +1,6 @@
 """ILM, NHLFE and FTN (RFC 3031, 3.10 to 3.12): the forwarding state that the protocols want."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, compress, count
 from typing import Generic, NamedTuple, TypeVar
@@ -199,14 +199,18 @@ class Fib:
         self.treatments = Treatments(lambda treatment: self.watcher.treatment_changed(treatment))
         self._last_labels: dict[NextHop, int] = {}  # These outlive their terminals.
 
-    def spare_label(self, terminal: NextHop) -> int | None:
+    def spare_label(self, terminal: NextHop, shunned: Container[int] = ()) -> int | None:
         """One that the terminal's ILM lacks. Like a `Pool`, this goes round before it reuses."""
         taken = self.terminals[terminal].ilm
         if len(taken) > LAST_LABEL - FIRST_TERMINAL_LABEL:
             return None
         label = self._last_labels.pop(terminal, LAST_LABEL)
-        while taken.get(label := label + 1 if label < LAST_LABEL else FIRST_TERMINAL_LABEL):
-            pass
+        for _ in range(FIRST_TERMINAL_LABEL, LAST_LABEL + 1):
+            label = label + 1 if label < LAST_LABEL else FIRST_TERMINAL_LABEL
+            if not taken.get(label) and label not in shunned:
+                break
+        else:
+            return None
         self._last_labels[terminal] = label
         if len(self._last_labels) > _MOST_REMEMBERED:
             del self._last_labels[next(iter(self._last_labels))]

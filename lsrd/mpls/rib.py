@@ -3,19 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from collections.abc import Set as AbstractSet
-from enum import Enum, auto
 from itertools import repeat
-from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from lsrd.core.agenda import Agenda
-from lsrd.mpls.interfaces import Interface
+from lsrd.mpls.interfaces import Interface, address_toward
+from lsrd.mpls.routes import NO_ROUTE, NextHop, Placement, Route, Routes, added, removed
 from lsrd.wire.address import (
     FAMILY_OCTETS,
     IPV4_FAMILY,
-    IPV6_FAMILY,
     Address,
     Prefix,
-    covers,
     host_prefix,
     make_prefix,
     prefix_address,
@@ -23,50 +22,18 @@ from lsrd.wire.address import (
     prefix_length,
 )
 
-
-class NextHop(NamedTuple):
-    interface: int
-    gateway: Address | None
-    """None if the destination is on the link."""
-
-
-class Route(NamedTuple):
-    metric: int
-    next_hops: tuple[NextHop, ...]
-    """Empty for a blackhole or unreachable route."""
-    source: Address | None = None
-    """The source address that it gives to this host's own packets, if it names one."""
-    tuning: bytes = b""
-    """Its MTU, initial window and the like, as netlink has them."""
-
-
-Routes = tuple[Route, ...]
-"""All of one prefix's routes, most preferred first."""
-
-
-class Placement(Enum):
-    """Where a new route goes among those of equal metric."""
-
-    FIRST = auto()
-    LAST = auto()
-    REPLACE = auto()
+__all__ = ["NextHop", "Placement", "Rib", "Route", "Routes", "is_attached"]
 
 
 def is_attached(hops: tuple[NextHop, ...]) -> bool:
     return all(hop.gateway is None for hop in hops)
 
 
-def _without(route: Route, gone: Route) -> Route | None:
-    if route.metric != gone.metric or not route.next_hops:
-        return route
-    hops = tuple(hop for hop in route.next_hops if hop not in gone.next_hops)
-    return route._replace(next_hops=hops) if hops else None
-
-
 class Rib:
     def __init__(self, agenda: Agenda) -> None:
         self._agenda = agenda
         self.interfaces: dict[int, Interface] = {}
+        """Those of a VRF are here without their addresses."""
         self.addresses: set[Address] = set()
         """Our own."""
         self.on_prefix: Callable[[Prefix], None] = lambda prefix: None
@@ -79,14 +46,21 @@ class Rib:
         self._lengths: Counter[int] = Counter()
 
     def next_hops(self, prefix: Prefix) -> tuple[NextHop, ...]:
-        """Those of the best route that is not wholly on dead links; empty if there is none."""
+        """The live ones of the best route that has any; empty if there is none."""
+        return self.in_use(prefix).next_hops
+
+    def in_use(self, prefix: Prefix) -> Route:
+        """The route that the kernel forwards by, with its live next hops alone."""
         if attached := self.attached.get(prefix):
-            return (attached,)
+            return Route(0, (attached,))
         for route in self.routes.get(prefix, ()):
-            live = tuple([hop for hop in route.next_hops if self.is_up(hop.interface)])
-            if live or not route.next_hops:
-                return live
-        return ()
+            hops, dead = route.next_hops, route.dead
+            live = [hop for hop in hops if self.is_up(hop.interface) and hop not in dead]
+            if len(live) == len(hops):
+                return route
+            if live:
+                return route.only(tuple(live))
+        return NO_ROUTE
 
     def lookup(self, address: Address) -> tuple[Prefix, tuple[NextHop, ...]] | None:
         """The longest match for `address`."""
@@ -103,11 +77,14 @@ class Rib:
     def detour(
         self, prefix: Prefix, shunned: Callable[[NextHop], bool]
     ) -> tuple[Prefix, NextHop] | None:
-        """The gateway that `prefix` would have without those, and whose route that is."""
+        """The gateway that `prefix` would have without those, and whose route that is.
+
+        A detour sends bare IP, so it cannot take a next hop that the kernel encapsulates for.
+        """
         for cover in self._covers(prefix):
             for route in self.routes.get(cover, ()):
                 for hop in route.next_hops:
-                    if not shunned(hop):
+                    if not (shunned(hop) or hop in route.encapsulated or hop in route.dead):
                         return None if hop.gateway is None else (cover, hop)
                 if not route.next_hops:
                     return None
@@ -129,8 +106,8 @@ class Rib:
         """The source that the kernel gives our own packets, unless their route names one."""
         interface = self.interfaces.get(hop.interface)
         owned = interface.global_addresses(family) if interface else ()
-        if len(owned) > 1 and hop.gateway:
-            owned = tuple(own for own in owned if covers(own.subnet, hop.gateway)) or owned
+        if len(owned) > 1 and hop.gateway and (near := address_toward(owned, hop.gateway)):
+            return near
         return owned[0].address if owned else None
 
     def prefixes(self) -> list[Prefix]:
@@ -156,6 +133,10 @@ class Rib:
         return self.interfaces[index].name if index in self.interfaces else None
 
     def set_interfaces(self, interfaces: dict[int, Interface]) -> None:
+        interfaces = {
+            index: each if each.vrf is None else replace(each, addresses=(), ipv6_addresses=())
+            for index, each in interfaces.items()
+        }
         if interfaces == self.interfaces:
             return
         was_up = {index for index, interface in self.interfaces.items() if interface.up}
@@ -204,26 +185,11 @@ class Rib:
         self._lengths.update([prefix & 0xFF for prefix in prefixes])
 
     def add_route(self, prefix: Prefix, route: Route, placement: Placement) -> None:
-        """Adding a route that is already there does not double it, so events may be replayed."""
         old = self.routes.get(prefix, ())
-        equal = [other for other in old if other.metric == route.metric]
-        if prefix_family(prefix) == IPV6_FAMILY and placement is not Placement.REPLACE:
-            # An IPv6 route that gains a next hop is announced again, whole.
-            equal = [other for other in equal if set(other.next_hops).isdisjoint(route.next_hops)]
-            placement = Placement.LAST
-        if placement is Placement.REPLACE:
-            del equal[:1]
-        if route not in equal:
-            equal.insert(len(equal) if placement is Placement.LAST else 0, route)
-        better = [other for other in old if other.metric < route.metric]
-        worse = [other for other in old if other.metric > route.metric]
-        self.set_routes(prefix, (*better, *equal, *worse))
+        self.set_routes(prefix, added(old, route, placement, prefix_family(prefix)))
 
     def delete_route(self, prefix: Prefix, route: Route) -> None:
-        left = [other for other in self.routes.get(prefix, ()) if other != route]
-        if prefix_family(prefix) == IPV6_FAMILY:  # It may lose its next hops one by one.
-            left = [rest for other in left if (rest := _without(other, route))]
-        self.set_routes(prefix, tuple(left))
+        self.set_routes(prefix, removed(self.routes.get(prefix, ()), route))
 
     def is_up(self, index: int) -> bool:
         interface = self.interfaces.get(index)

@@ -8,7 +8,7 @@ from lsrd.mpls.labels import IMPLICIT_NULL
 from lsrd.mpls.rib import Rib
 from lsrd.rsvp.speaker import RsvpSpeaker
 from lsrd.wire import echo
-from lsrd.wire.address import IPV4_FAMILY, Prefix, parse_prefix, prefix_family
+from lsrd.wire.address import IPV4_FAMILY, Prefix, family, parse_prefix, prefix_family
 
 
 class Target(NamedTuple):
@@ -41,5 +41,8 @@ def mapping_of(nhlfe: Nhlfe, rib: Rib) -> echo.Mapping:
     hop, interface = nhlfe.egress.hop, rib.interfaces.get(nhlfe.egress.hop.interface)
     protocol = echo.BY_RSVP if isinstance(nhlfe.fec, str) else echo.BY_LDP
     mtu = min(interface.mtu, 0xFFFF) if interface else 0
-    address = hop.gateway if hop.gateway and not hop.gateway >> 32 else echo.LOOPBACK
-    return echo.Mapping(mtu, address, nhlfe.labels or (IMPLICIT_NULL,), protocol)
+    labels = nhlfe.labels or (IMPLICIT_NULL,)
+    if hop.gateway and family(hop.gateway) == IPV4_FAMILY:
+        return echo.Mapping(mtu, hop.gateway, labels, protocol)
+    # RFC 8029, 3.4: so says a router that does not know its neighbour's IPv4 address.
+    return echo.Mapping(mtu, echo.LOOPBACK, labels, protocol, numbered=False)

@@ -26,7 +26,7 @@ class Incoming:
             self.remove(lsp)
         self._expect_from(lsp, terminal)
         if lsp.in_label is None and terminal and not protected:
-            lsp.in_label = self._fib.spare_label(terminal)
+            lsp.in_label = self._fib.spare_label(terminal, self._labels.withheld)
         if lsp.in_label is None:
             lsp.in_label = self._labels.allocate()
         if lsp.in_label is None:
@@ -50,12 +50,15 @@ class Incoming:
         return lsp.in_label is not None
 
     def remove(self, lsp: Lsp) -> None:
+        self.take_label(lsp)
+        self._expect_from(lsp, None)
+
+    def take_label(self, lsp: Lsp) -> None:
         if lsp.in_label is not None and lsp.in_label >= FIRST_LABEL:
             self._fib.set_ilm(lsp.in_label, None, _space(lsp))
             if not _space(lsp):
                 self._labels.free(lsp.in_label)
         lsp.in_label = None
-        self._expect_from(lsp, None)
 
     def _terminal(self, lsp: Lsp) -> NextHop | None:
         previous = lsp.path.previous

@@ -163,7 +163,7 @@ class Keyring:
 
     def _send(self, link: Link, to: Address, data: bytes) -> None:
         dscp = signalling_dscp(link.satellite)
-        datagram = Datagram(link.address, to, PROTOCOL, 255, dscp, False, data)
+        datagram = Datagram(link.address_toward(to), to, PROTOCOL, 255, dscp, False, data)
         self._context.emit(SendDatagram(link.index, to, datagram))
         self._context.messages["rsvp", "out", MESSAGE_NAMES[data[1]]] += 1
 

@@ -15,6 +15,7 @@ from lsrd.rsvp.engineering import Engineering, NoPathError
 from lsrd.rsvp.lsps import Lsps
 from lsrd.rsvp.neighbors import Neighbors
 from lsrd.rsvp.reservations import describe_error
+from lsrd.rsvp.routing import ForeignGatewayError
 from lsrd.rsvp.state import Lsp, PathState
 from lsrd.wire.address import Address, format_address
 from lsrd.wire.rsvp import codes
@@ -190,6 +191,8 @@ class Leg:
                 speaker.lsp_ids.free(lsp_id)
             self._end(existing)
             why = describe_error(speaker.lsps.reservations.error(refusal.problem))
+            if isinstance(refusal, ForeignGatewayError):
+                why += f": {refusal.detail}"
             self._complain(self._qualify(why, path), speaker.router_id)
             return
         if existing is None:

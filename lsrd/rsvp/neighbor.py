@@ -71,7 +71,7 @@ class Neighbor:
         self.key = link.index, address
         self.switch = Fallback(None)
         """Thrown when it is lost, which sends its protected LSPs through their bypasses."""
-        self.local = link.address
+        self.local = link.address_toward(address)
         """The address by which it knows us."""
         self.egress = Egress(NextHop(link.index, address))
         self.keyring = host.keyring
@@ -198,7 +198,7 @@ class Neighbor:
     @property
     def _watches(self) -> bool:
         """Whether Hellos would free its state (RFC 8370, 3). Those between router IDs do not."""
-        by_router_id = self.local == self._host.router_id != self.link.address
+        by_router_id = self.local == self._host.router_id != self.link.address_toward(self.address)
         return bool(self.flags and self._hello_interval) and not by_router_id
 
     def _void(self) -> None:

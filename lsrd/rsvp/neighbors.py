@@ -79,10 +79,10 @@ class Neighbors:
             self.next_instance()
         for (index, _), neighbor in list(self.table.items()):
             if index and index not in lost:
+                before = neighbor.local, old[index].mtu
                 neighbor.link = links[index]
-                if old[index].address != links[index].address:
-                    neighbor.local = links[index].address
-                if (old[index].address, old[index].mtu) != (links[index].address, links[index].mtu):
+                neighbor.local = _still_known_as(neighbor, old[index])
+                if before != (neighbor.local, links[index].mtu):
                     neighbor.told.retell()
             elif index or not links:
                 self.forget(neighbor)
@@ -202,6 +202,14 @@ class Neighbors:
             onward = replace(datagram, ttl=datagram.ttl - 1)
             self.context.emit(SendDatagram(0, datagram.destination, onward))
             self.context.messages["rsvp", "out", "passed_through"] += 1
+
+
+def _still_known_as(neighbor: Neighbor, old: Link) -> Address:
+    """Addresses that come and go in other subnets are nothing to it."""
+    link, local = neighbor.link, neighbor.local
+    had, has = ({own.address for own in each.addresses} for each in (old, link))
+    toward = link.address_toward(neighbor.address)
+    return toward if toward != old.address_toward(neighbor.address) or local in had - has else local
 
 
 def _is_foreign(data: bytes) -> bool:

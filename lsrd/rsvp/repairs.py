@@ -147,7 +147,8 @@ class Repairs:
         if not (bypass and (carrier := bypass.carrying) and carrier.path_told and lsp.forward):
             return False
         link, merge_point = carrier.path_told.neighbor.link, carrier.session.tail
-        own = link.address if link.address != lsp.sender.head else carrier.sender.head
+        near = link.address_toward(carrier.path_told.neighbor.address)
+        own = near if near != lsp.sender.head else carrier.sender.head
         alias = SenderTemplate(own, lsp.sender.lsp_id)
         if self._host.aliases.setdefault((lsp.session, alias), lsp) is not lsp:
             return False

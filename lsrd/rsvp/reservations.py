@@ -139,6 +139,16 @@ class Reservations:
         elif lsp.reserved and self._incoming.install(lsp):
             self._outbox.resv(lsp)
 
+    def relabel(self, lsp: Lsp) -> None:
+        """Give it another incoming label, and tell the previous hop."""
+        self._incoming.take_label(lsp)
+        if lsp.forward is None:
+            self.terminate(lsp)
+        elif self._incoming.install(lsp):
+            self._outbox.resv(lsp)
+        else:
+            self.refused(lsp, codes.NO_LABEL, in_place=False)
+
     def leave_next_hop(self, lsp: Lsp) -> None:
         """What it has upstream stays."""
         self._stop_hearing(lsp)

@@ -5,13 +5,24 @@ from lsrd.rsvp.engineering import Engineering, NoPathError
 from lsrd.rsvp.links import LinkTraits
 from lsrd.rsvp.state import Forward, PathState
 from lsrd.te.database import TeLink
-from lsrd.wire.address import Address, covers, is_unicast
+from lsrd.wire.address import IPV4_FAMILY, Address, covers, family, format_address, is_unicast
 from lsrd.wire.rsvp import codes
 from lsrd.wire.rsvp.codes import Problem, RefusalError
 from lsrd.wire.rsvp.objects import AffinityAttribute, Session, SessionAttribute
 from lsrd.wire.rsvp.route import ExplicitRoute, Ipv4Hop, Subobject
 
 _MOST_REMEMBERED = 4096
+
+
+class ForeignGatewayError(RefusalError):
+    """The route has only IPv6 gateways, which no IPv4 RSVP_HOP or explicit route can name."""
+
+    def __init__(self, problem: Problem, target: Address, gateway: Address) -> None:
+        super().__init__(problem)
+        self.detail = (
+            f"the route to {format_address(target)} is by {format_address(gateway)}, and RSVP needs"
+            " an IPv4 next hop: name one in the tunnel's path"
+        )
 
 
 class Routing:
@@ -101,6 +112,9 @@ class Routing:
         for interface, address in ways:
             if attribute.allows(self._traits.settings(self._traits.links[interface]).affinity):
                 return interface, address
+        _, hops = (None if ways else self._rib.lookup(target.address)) or (None, ())
+        if hops and all(map(_is_foreign, hops)) and hops[0].gateway:
+            raise ForeignGatewayError(otherwise, target.address, hops[0].gateway)
         raise RefusalError(codes.NO_ROUTE if ways else otherwise)  # RFC 3209, 4.7.4
 
     def _ways(self, target: Ipv4Hop) -> list[tuple[int, Address]]:
@@ -122,5 +136,10 @@ class Routing:
             (hop.interface, target.address if hop.gateway is None else hop.gateway)
             for hop in hops
             if hop.interface in links
+            and not _is_foreign(hop)
             and (hop.gateway is None or target.loose or prefix == target.prefix)
         ]
+
+
+def _is_foreign(hop: NextHop) -> bool:
+    return hop.gateway is not None and family(hop.gateway) != IPV4_FAMILY

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from collections.abc import Set as AbstractSet
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
@@ -83,6 +84,15 @@ class RsvpSpeaker:
     def reconsider(self) -> None:
         """A reload may have given some LSPs another queue."""
         self.context.for_each(self.lsps.table.values(), self.lsps.reservations.admission.reconsider)
+
+    def vacate(self, labels: AbstractSet[int]) -> None:
+        """Move the LSPs that have these incoming labels to others."""
+
+        def move(lsp: Lsp) -> None:
+            if lsp.in_label in labels:
+                self.lsps.reservations.relabel(lsp)
+
+        self.context.for_each(self.lsps.table.values(), move)
 
     def route_changed(self, prefix: Prefix) -> None:
         self.lsps.routing.forget()

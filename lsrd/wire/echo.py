@@ -147,7 +147,8 @@ class Mapping(NamedTuple):
         )
         stack = b"".join(word.to_bytes(4) for word in words)
         rest = Tlv(_LABEL_STACK, stack).encode() if kind == MAPPING else stack
-        start = (self.mtu, _NUMBERED, 0, self.address, self.address, 0)
+        form, interface = (_NUMBERED, self.address) if self.numbered else (_UNNUMBERED, 0)
+        start = (self.mtu, form, 0, self.address, interface, 0)
         return Tlv(kind, _MAPPING.pack(*start, len(rest) * (kind == MAPPING)) + rest)
 
     @classmethod

@@ -39,9 +39,12 @@ def interfaces(router: Router) -> Iterator[Row]:
 
 def routes(router: Router) -> Iterator[Row]:
     for prefix in sorted(router.rib.prefixes()):
-        for hop in router.rib.next_hops(prefix):
+        route = router.rib.in_use(prefix)
+        for hop in route.next_hops:
             yield {
                 "prefix": format_prefix(prefix),
                 "next_hop": address_or_none(hop.gateway),
                 "interface": router.rib.interface_name(hop.interface),
+                "weight": route.weight(hop),
+                "encapsulated": hop in route.encapsulated,
             }

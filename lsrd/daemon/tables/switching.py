@@ -80,6 +80,7 @@ def _row(router: Router, table: str, action: str, nhlfe: Nhlfe, count: Count | N
         "inner_labels": list(nhlfe.inner_labels),
         "diffserv": None if context == PRECONFIGURED else describe(context),
         **egress_columns(router, egress, nhlfe),
+        "weight": nhlfe.weight,
         "packets": count and count.packets,
         "octets": count and count.octets,
     }
