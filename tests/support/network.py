@@ -14,8 +14,8 @@ from lsrd.daemon.router import Router
 from lsrd.daemon.tables import TABLES
 from lsrd.ldp import effects as ldp
 from lsrd.mpls.interfaces import Interface, InterfaceAddress
-from lsrd.mpls.labels import platform_label_space
-from lsrd.mpls.rib import NextHop, Route
+from lsrd.mpls.labels import LabelSettings, platform_label_space
+from lsrd.mpls.routes import NextHop, Path, Route
 from lsrd.rsvp import effects as rsvp
 from lsrd.sisap.calls import CallBackend, StopBackend
 from lsrd.wire.address import covers, make_prefix, to_address, to_prefix
@@ -143,6 +143,12 @@ class Node:
         added = InterfaceAddress(to_address(own.ip), to_prefix(own.network))
         self.change_interface(name, ipv6_addresses=(added,))
 
+    def set_addresses(self, name, *addresses):
+        """IPv4 ones, each with its length."""
+        owned = [ip_interface(address) for address in addresses]
+        given = (InterfaceAddress(to_address(own.ip), to_prefix(own.network)) for own in owned)
+        self.change_interface(name, addresses=tuple(given))
+
     def index(self, name):
         return next(i.index for i in self.interfaces.values() if i.name == name)
 
@@ -157,6 +163,17 @@ class Node:
         routes = (Route(0, hops),) if hops else ()
         backups = [backup] if isinstance(backup, str) else backup or []
         routes += tuple(Route(100 + n, (self._hop(b),)) for n, b in enumerate(backups))
+        self.set_routes(prefix, *routes)
+
+    def path(self, gateway, interface=None, **traits):
+        """For `Route.with_paths`."""
+        hop = NextHop(self.index(interface), to_address(gateway)) if interface else None
+        return Path(hop or self._hop(gateway), **traits)
+
+    def route_by(self, prefix, *paths):
+        self.set_routes(prefix, Route(0, ()).with_paths(paths))
+
+    def set_routes(self, prefix, *routes):
         self.routes[to_prefix(prefix)] = routes
         if self.router:
             self.do(self.router.rib.set_routes, to_prefix(prefix), routes)
@@ -165,7 +182,9 @@ class Node:
         config = self._parse(tables)
         context = Context(self.net.now, Random(self.net.random.random()))
         context.unix_offset = 1_800_000_000  # 2027-01-15, 08:00 UTC
-        self.router = Router(context, config, labels or platform_label_space())
+        # Labels from 16 up keep scripted exchanges short, and match those in vendors' captures.
+        space = config.labels if "[labels]" in tables else LabelSettings((16, 999_999))
+        self.router = Router(context, config, labels or platform_label_space(space))
         self.modems = {}
         self._sync_interfaces()
         for prefix, routes in self.routes.items():
