@@ -148,7 +148,7 @@ class Router:
         self.interface_states = states
         self.rsvp.set_links(rsvp)
         self.ldp.distribution.set_addresses(self.rib.addresses)
-        self.ldp.distribution.set_barred(frozenset(present[name].index for name in barred))
+        self.ldp.set_barred(frozenset(present[name].index for name in barred))
         self.ldp.set_links(ldp)
         outages = {name for name, port in self.qids.ports.items() if port.outage}
         self.ldp.distribution.economy.spans.set_outages(outages)

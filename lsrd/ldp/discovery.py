@@ -13,7 +13,7 @@ from lsrd.ldp.effects import ListenOn, SendHello
 from lsrd.ldp.filters import permits
 from lsrd.ldp.hellos import Hello, UnacceptableError, read_hello
 from lsrd.ldp.settings import FAMILIES, LdpInterface, LdpSettings
-from lsrd.ldp.sources import Source, own_sources
+from lsrd.ldp.sources import Sources, own_sources
 from lsrd.mpls.interfaces import Link, Links, signalling_dscp
 from lsrd.wire.address import (
     IPV4_FAMILY,
@@ -70,7 +70,7 @@ class Adjacency:
     hold: int
     timer: Timer
     since: float
-    source: Source
+    sources: Sources = field(default_factory=Sources)
 
 
 @dataclass(slots=True)
@@ -190,13 +190,11 @@ class Discovery:
         if (adjacency := segment.adjacencies.get(hello.lsr_id)) is None:
             why = StatusCode.HOLD_TIMER_EXPIRED
             timer = Timer(self._context, self._lose, channel, hello.lsr_id, why)
-            adjacency = Adjacency(hello, hold, timer, now, Source(source, now))
+            adjacency = Adjacency(hello, hold, timer, now)
             segment.adjacencies[hello.lsr_id] = adjacency
         else:
             segment.holds[adjacency.hold] -= 1
-        if segment.link and channel.family == IPV4_FAMILY:
-            adjacency.source.hear(source, segment.link, now, hold)
-            hello = hello._replace(source=adjacency.source.address)
+        adjacency.sources.hear(source, segment.link, now, hold)
         adjacency.hello, adjacency.hold = hello, hold
         adjacency.timer.start(hold)
         segment.holds[hold] += 1
@@ -288,7 +286,7 @@ class Discovery:
         ]
         hello = Message(MessageType.HELLO, self._next_id(), tuple(tlvs))
         if link and is_ipv4:
-            sources = own_sources(link, (a.hello.source for a in segment.adjacencies.values()))
+            sources = own_sources(link, (a.sources.usable[0] for a in segment.adjacencies.values()))
         else:
             sources = [link.link_local if link and link.link_local else own]
         satellite = link.satellite if link else self._listener.is_satellite_way(channel.destination)

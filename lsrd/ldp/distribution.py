@@ -50,13 +50,13 @@ class Distribution:
         self._own_path = pack_address(router_id)
         self._installer = installer
         self._interfaces: frozenset[str] = frozenset()  # configured for LDP, running or not
-        self._barred: frozenset[int] = frozenset()
         self._links: Links = {}
         self._addresses: set[Address] = set()
         self._starved: dict[Prefix, None] = {}  # FECs that found no free label
         self._loops: dict[Prefix, dict[Peer, set[bytes]]] = {}
         self._longest_named = -1
         self._named_review = Timer(context, self._review_named)
+        self.barred: frozenset[int] = frozenset()
         self.rib = rib
         self.labels = labels
         self.settings = LdpSettings()
@@ -97,7 +97,7 @@ class Distribution:
 
     def set_barred(self, interfaces: frozenset[int]) -> None:
         """Those that can carry no labels, though they are configured. LSPs end before them."""
-        changed, self._barred = self._barred ^ interfaces, interfaces
+        changed, self.barred = self.barred ^ interfaces, interfaces
         if self.settings.control == "ordered" or self.settings.loop_detection:
             for index in changed:
                 self._context.for_each(self.rib.prefixes_on(index), self.review)
@@ -344,7 +344,7 @@ class Distribution:
     def _is_egress(self, route: Route) -> bool:
         """A FEC that leaves the LDP network here has us for its egress (2.6.1.2)."""
         hops = onward_hops(route)
-        indexes = (hop.interface for hop in hops if hop.interface not in self._barred)
+        indexes = (hop.interface for hop in hops if hop.interface not in self.barred)
         return is_attached(hops) or self._interfaces.isdisjoint(
             map(self.rib.interface_name, indexes)
         )

@@ -58,7 +58,7 @@ class Neighbor:
         self._password: Secret | None = None  # what the listening socket has for it
         self._marked = (0, 0)
         self._barred_until = 0.0
-        self._terminals: dict[Channel, NextHop] = {}
+        self._terminals: dict[Channel, list[NextHop]] = {}
         self._unreachable = Backoff(1, 15)
         self._rejected = Backoff(15, 120)  # RFC 5036, 2.5.3
         self._timer = Timer(host.context, self._try_again)
@@ -98,7 +98,8 @@ class Neighbor:
         if link:
             self.links[link.index] = link
             if link.satellite:
-                self._set_terminal(channel, NextHop(link.index, hello.source))
+                heard = host.discovery.segments[channel].adjacencies[hello.lsr_id].sources
+                self._set_terminals(channel, [NextHop(link.index, each) for each in heard.usable])
             if self.peer:
                 host.distribution.economy.hello_heard(self.peer, link)
         restarted = former is not None and former.sequence != hello.sequence
@@ -129,7 +130,7 @@ class Neighbor:
             where = f"on {link.name}" if link else f"with {format_address(lost.source)}"
             self.close(why, f"its last adjacency, {where}, is gone")
             self._timer.cancel()
-        self._set_terminal(channel, None)
+        self._set_terminals(channel, [])
         if link:
             del self.links[link.index]
             if self.peer:
@@ -232,7 +233,7 @@ class Neighbor:
                 "ldp", f"session with {self.id} is down: {ending.reason}", "session_down"
             )
             self._host.distribution.remove_peer(peer)
-            self._host.restarts.suspend(peer, ending.graceful, self._terminals.values())
+            self._host.restarts.suspend(peer, ending.graceful, self.terminals)
             self._greeted = False
         elif ending.reason != self.last_error:
             self._context.warn_rarely("ldp", "setup", f"no session with {self.id}: {ending.reason}")
@@ -245,7 +246,7 @@ class Neighbor:
 
     @property
     def terminals(self) -> list[NextHop]:
-        return list(self._terminals.values())
+        return [terminal for each in self._terminals.values() for terminal in each]
 
     def _is_dual_stack(self) -> bool:
         return bool(self._host.discovery.preference) and any(
@@ -303,13 +304,14 @@ class Neighbor:
         self._connection = connection
         self._host.connections[connection] = self
 
-    def _set_terminal(self, channel: Channel, terminal: NextHop | None) -> None:
-        old = self._terminals.pop(channel, None)
-        if terminal:
-            self._terminals[channel] = terminal
+    def _set_terminals(self, channel: Channel, terminals: list[NextHop]) -> None:
+        old = self._terminals.pop(channel, [])
+        if terminals:
+            self._terminals[channel] = terminals
+        for terminal in terminals:
             self._host.fib.hold_terminal(terminal)
-        if old:
-            self._host.fib.release_terminal(old)
+        for terminal in old:
+            self._host.fib.release_terminal(terminal)
 
     def _dscp(self) -> int:
         if not self.links and self.transport is not None:

@@ -1,16 +1,15 @@
 """The source addresses of Link Hellos, where a link has several subnets.
 
 A neighbour may drop a Hello from outside its own subnets, so one goes from each of ours. We then
-hear such a neighbour from several addresses too, and must settle on one.
+hear such a neighbour from several addresses too, in one adjacency.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 from lsrd.mpls.interfaces import Link
-from lsrd.wire.address import Address, Prefix
+from lsrd.wire.address import IPV4_FAMILY, Address, Prefix, family
 
-_MOST_RIVALS = 256
+_MOST_SOURCES = 64
 
 
 def own_sources(link: Link, neighbours: Iterable[Address]) -> list[Address]:
@@ -30,23 +29,28 @@ def own_sources(link: Link, neighbours: Iterable[Address]) -> list[Address]:
     return sources or [link.address]
 
 
-@dataclass(slots=True)
-class Source:
-    """The address that a neighbour goes by on a link. Over a satellite it names the terminal."""
+class Sources:
+    """The addresses that one neighbour's Hellos have come from, within the hold time."""
 
-    address: Address
-    heard_at: float
-    rivals: set[Address] = field(default_factory=set)
-    """Its others that have spoken since."""
+    __slots__ = ("_heard_at", "usable")
 
-    def hear(self, address: Address, link: Link, now: float, hold: float) -> None:
-        """One in a subnet of ours comes first. Else it changes once it has missed a round."""
-        if address != self.address:
-            gain = link.reaches(address) - link.reaches(self.address)
-            missed = address in self.rivals and not gain
-            if not (gain > 0 or missed or now > self.heard_at + hold):
-                if len(self.rivals) < _MOST_RIVALS:
-                    self.rivals.add(address)
-                return
-        self.address, self.heard_at = address, now
-        self.rivals.clear()
+    def __init__(self) -> None:
+        self._heard_at: dict[Address, float] = {}
+        self.usable: list[Address] = []
+        """Those in our subnets, or else the oldest. Labelled packets may come from any of them."""
+
+    def hear(self, address: Address, link: Link | None, now: float, hold: float) -> None:
+        if link is None or family(address) != IPV4_FAMILY:
+            self.usable = [address]
+            return
+        heard = self._heard_at = {a: at for a, at in self._heard_at.items() if now - at <= hold}
+        if address in heard or len(heard) < _MOST_SOURCES or self._evict(link):
+            heard[address] = now
+        self.usable = list(filter(link.reaches, heard)) or [next(iter(heard))]
+
+    def _evict(self, link: Link) -> bool:
+        """A router with very many subnets must not crowd out the one that it shares with us."""
+        strays = [address for address in self._heard_at if not link.reaches(address)]
+        if strays:
+            del self._heard_at[strays[-1]]
+        return bool(strays)

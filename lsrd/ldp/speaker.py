@@ -101,6 +101,11 @@ class LdpSpeaker:
             self.restarts.links_lost(lost)
             self.distribution.set_links(links)
 
+    def set_barred(self, interfaces: frozenset[int]) -> None:
+        """Those that can carry no labels. A saved state may still name them."""
+        self.restarts.links_lost(set(interfaces - self.distribution.barred))
+        self.distribution.set_barred(interfaces)
+
     def clear(self, lsr_id: Address | None, soft: bool = False) -> None:
         """Reset one neighbour's session, or all; or only ask for labels again. Raises KeyError."""
         for neighbor in self.neighbors.values() if lsr_id is None else [self.neighbors[lsr_id]]:

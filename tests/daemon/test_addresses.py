@@ -52,15 +52,16 @@ def test_a_lone_address_speaks_to_an_unnumbered_neighbour(net):
 
 
 @pytest.mark.parametrize("shared", [[], ["192.0.2.2/24"]])
-def test_a_terminal_that_says_hello_from_two_subnets_keeps_one_address(net, shared):
+def test_a_terminal_that_says_hello_from_two_subnets_is_known_in_those_we_share(net, shared):
     near, far = net.chain("sat0")
     near.set_addresses("sat0", "192.0.2.1/24", "198.18.1.1/24")
     far.set_addresses("sat0", "198.18.1.2/24", *shared)
     for node in (near, far):
         node.start(interface("sat0"))
     net.run(20)
-    (terminal,) = far.router.fib.terminals
-    assert shared or terminal.gateway == to_address("198.18.1.1")
+    known = {format_address(hop.gateway) for hop in far.router.fib.terminals}
+    assert known == {"198.18.1.1", *["192.0.2.1"] * len(shared)}
+    assert far.one("discovery")["source"] in known
     far.router.fib.on_terminal = pytest.fail
     net.run(60)
     assert far.one("neighbors")["state"] == "operational" and not far.router.context.drops

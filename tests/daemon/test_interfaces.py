@@ -6,7 +6,9 @@ import logging
 import pytest
 
 from lsrd.core.context import Log
+from lsrd.daemon import state
 from lsrd.daemon.mib_rows import RowReader
+from tests.ldp.test_restart import ON, VERSION_1
 from tests.support.config import interface, table, tunnel
 from tests.support.rsvp_net import up
 
@@ -60,6 +62,16 @@ def test_a_link_for_ip_alone_runs_with_udp_or_with_no_engine(net, tables):
         node.change_interface("wg0", mac=None)
         node.start(tables)
     net.until(lambda: nodes[0].show("neighbors", state="operational"))
+
+
+def test_a_restart_restores_no_label_of_a_link_that_cannot_carry_it(net):
+    node = net.node()
+    node.attach("sat0", "198.18.1.1")
+    node.change_interface("sat0", mac=None)
+    node.route(NET, "198.18.1.2")
+    node.start(ON + interface("sat0"), saved=state.decode(VERSION_1))
+    net.run(0)
+    assert node.one("fib")["action"] == "pop"
 
 
 def test_the_loopback_may_be_configured(net):

@@ -72,7 +72,7 @@ def test_every_message_and_object(tmp_path):
     assert values("rsvp.object") == {"252", *(str(number) for number, _ in REGISTRY)}
     assert values("rsvp.integrity.key_identifier") == {"000102030405"}
     assert values("rsvp.session_attribute.exclude_any") == {"0x00000030"}
-    assert {"3", "16"} & values("rsvp.ero_rro_subobjects.label")
+    assert {"3", "200000"} & values("rsvp.ero_rro_subobjects.label")
     assert values("rsvp.message_id_list.message_id") <= values("rsvp.message_id.message_id")
     assert values("rsvp.session_attribute.name") >= {"t0", "scripted"}
     assert "250000" in values("rsvp.tspec.token_bucket_rate") & values("rsvp.flowspec.rate")

@@ -57,7 +57,7 @@ def discovery(router: Router) -> Iterator[Row]:
             hello, now = adjacency.hello if adjacency else None, router.context.now
             yield row | {
                 "lsr_id": hello and format_address(hello.lsr_id),
-                "source": hello and format_address(hello.source),
+                "source": adjacency and format_address(adjacency.sources.usable[0]),
                 "transport_address": hello and format_address(hello.transport),
                 "hello_interval_s": segment.interval,
                 "hold_s": adjacency.hold if adjacency else segment.hold,
