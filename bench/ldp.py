@@ -30,6 +30,8 @@ TARGETS = {
     "learn a table": 0.8,
     "new route to its mapping": 0.5,
     "memory": 0.4,
+    "learn a table that needs forwarding entries": 1.0,
+    "... until idle": 1.5,
 }
 _ROUTER_ID, _OWN = "198.18.0.1", "198.18.1.2"  # So the neighbour is the one to connect.
 _MAPPING_OCTETS = 28

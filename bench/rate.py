@@ -1,4 +1,4 @@
-"""Small-packet rate through three routers, against the kernel's own. `make bench-rate` runs it.
+"""Small-packet rate and bulk TCP through three routers, against the kernel's own. `make bench-rate` runs it.
 
     source --- r1 --- r2 --- r3 --- sink
 
@@ -6,7 +6,7 @@ One thread sends 60-octet UDP frames with sendmmsg, as fast as the kernel takes 
 is what reaches the sink's interface. On veth the sender's CPU does all the forwarding, so for the
 kernel and for eBPF the rate is the inverse of the cost of a packet. Each contender has a lab of its
 own, and they take turns in short bursts, so that a busy machine slows all alike. A ratio is the
-median over the rounds.
+median over the rounds. TCP is one connection, with the offloads that veth has by default.
 """
 
 import argparse
@@ -15,6 +15,9 @@ import socket
 import statistics
 import struct
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from measure import report
@@ -25,6 +28,7 @@ from lsrd.wire.address import to_address
 from lsrd.wire.ipv4 import Datagram
 
 _BATCH = 64
+_SERVER, _CHUNK = "203.0.113.1", 1 << 20
 _FIRST_MAC = bytes.fromhex("020000000001")
 _PATHS = {
     # The sink is the egress of one FEC, so r3 pops for it. For the other it gives r3 no label.
@@ -55,7 +59,8 @@ class Chain:
         routers[0].ip(f"link set west address {_FIRST_MAC.hex(':')}")
         for number, node in enumerate(routers, 2):
             node.route(_PATHS.values(), f"198.18.{number}.2")
-        self._sink.ip("address add 203.0.113.1/24 dev west")
+        self._sink.ip(f"address add {_SERVER}/24 dev west")
+        self._source.route([_SERVER], "198.18.1.2")
         self._sink.sysctl("ipv4/ip_forward", 0)  # It drops all alike, after one route lookup.
         if engine == "kernel":
             return
@@ -78,9 +83,47 @@ class Chain:
         time.sleep(0.1)  # What the userspace engine still has queued must not slow the next.
         return rate
 
+    def throughput(self, seconds: float) -> float:
+        """In Mbit/s, until the last octet has arrived."""
+
+        def drain(connection: socket.socket) -> int:
+            total, buffer = 0, bytearray(_CHUNK)
+            while count := connection.recv_into(buffer):
+                total += count
+            return total
+
+        own = self._source.router_id, 0
+        with (
+            self._sink.call(lambda: socket.create_server((_SERVER, 0))) as server,
+            self._source.call(
+                lambda: socket.create_connection(server.getsockname(), 30, own)
+            ) as out,
+            server.accept()[0] as connection,
+            ThreadPoolExecutor(1) as thread,
+        ):
+            received, started, chunk = (
+                thread.submit(drain, connection),
+                time.monotonic(),
+                bytes(_CHUNK),
+            )
+            while time.monotonic() - started < seconds:
+                out.send(chunk)
+            out.shutdown(socket.SHUT_WR)
+            return 8e-6 * received.result() / (time.monotonic() - started)
+
     def _received(self) -> int:
         lines = Path(f"/proc/{self._sink.pid}/net/dev").read_text().splitlines()
         return next(int(line.split()[2]) for line in lines if "west:" in line)
+
+
+def compare(
+    chains: dict[str, Chain], measure: Callable[[Chain], float], rounds: int, unit: str
+) -> None:
+    results = [{engine: measure(chain) for engine, chain in chains.items()} for _ in range(rounds)]
+    for engine in chains:
+        rate = statistics.median(result[engine] for result in results)
+        low, ratio, high = statistics.quantiles(r[engine] / r["kernel"] for r in results)
+        report(engine, f"{rate:9,.0f} {unit}  {ratio:.2f} (quartiles {low:.2f}, {high:.2f})")
 
 
 def main(rounds: int, seconds: float) -> None:
@@ -89,16 +132,11 @@ def main(rounds: int, seconds: float) -> None:
         chains = {engine: Chain(lab, engine) for engine, lab in labs.items()}
         for path, prefix in _PATHS.items():
             print(path)
-            results = [
-                {engine: chain.rate(prefix, seconds) for engine, chain in chains.items()}
-                for _ in range(rounds)
-            ]
-            for engine in chains:
-                rate = statistics.median(result[engine] for result in results)
-                low, ratio, high = statistics.quantiles(r[engine] / r["kernel"] for r in results)
-                report(
-                    engine, f"{rate:9,.0f} packets/s  {ratio:.2f} (quartiles {low:.2f}, {high:.2f})"
-                )
+            compare(
+                chains, partial(Chain.rate, prefix=prefix, seconds=seconds), rounds, "packets/s"
+            )
+        print("Bulk TCP: push, swap, pop as the penultimate hop")
+        compare(chains, partial(Chain.throughput, seconds=4 * seconds), rounds // 4 + 2, "Mbit/s")
 
 
 if __name__ == "__main__":

@@ -117,8 +117,9 @@ class Forwarding:
         wanted = {}
         for settings in self._router.config.interfaces:
             interface, framing = present.get(settings.name), self._framing(settings)
-            fit = interface and (interface.carries_labels or framing is Framing.UDP)
-            if interface and fit and (settings.ldp or settings.rsvp):
+            if interface is None or interface.vrf or not (settings.ldp or settings.rsvp):
+                continue
+            if interface.carries_labels or framing is Framing.UDP:
                 wanted[interface.index] = Attachment(settings.satellite, framing)
         self._engine.set_interfaces(wanted)
         self._checked()
@@ -126,6 +127,9 @@ class Forwarding:
     def _checked(self) -> None:
         if self._engine:
             self._survey.review(self._engine)
+            links = self._engine.links.by_index.values()
+            faults = {link.name: link.fault for link in links if link.fault}
+            self._router.context.soon(self._router.set_faults, faults)
 
     def _framing(self, settings: InterfaceSettings) -> Framing:
         if settings.encapsulation == "udp":

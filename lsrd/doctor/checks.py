@@ -5,19 +5,20 @@ import os
 import re
 import socket
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
-
-from pyroute2 import IPRoute
 
 from lsrd.client import Client, ControlError
 from lsrd.daemon.config import Config
 from lsrd.doctor.finding import Finding, judge
+from lsrd.doctor.interfaces import examine_interfaces, read_interfaces
 from lsrd.doctor.kernel import FEATURES, try_features
+from lsrd.doctor.sharing import examine_sharing
 from lsrd.forwarding.ebpf import Ebpf
-from lsrd.linux.sockets import filters_strictly, ip_setting
+from lsrd.linux.netlink import Requests
+from lsrd.linux.sockets import ip_setting
 from lsrd.wire.ldp.codes import PORT
 
-_IFF_UP, _IFF_LOWER_UP = 0x1, 0x1_0000
 _CAPABILITIES = {"CAP_NET_BIND_SERVICE": 10, "CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 
 
@@ -28,14 +29,21 @@ def examine(config: Config | None) -> Iterator[Finding]:
     yield from _kernel(engine, backend)
     yield _privileges(config)
     if engine in ("auto", "ebpf"):
-        yield _ebpf(fatal=engine == "ebpf")
+        yield (loading := _ebpf(fatal=engine == "ebpf"))
+        engine = "ebpf" if loading.status == "ok" else "userspace"
     yield from _forwarding(config)
-    if config and _is_running(config):
+    if config and (running := _running_engine(config)):
         yield Finding("daemon", "ok", f"lsrd is running on {config.control.socket}")
     else:
+        running = engine
         yield from _sockets(config)
-    if config:
-        yield from _interfaces(config)
+    with closing(Requests()) as requests:
+        present = read_interfaces(requests)
+        if config:
+            yield from examine_interfaces(config, present)
+        names = [i.name for i in config.interfaces if i.ldp or i.rsvp] if config else []
+        links = [present[name].interface for name in names if name in present]
+        yield from examine_sharing(requests, config, links, running)
 
 
 def _kernel(engine: str, backend: str | None) -> Iterator[Finding]:
@@ -88,17 +96,13 @@ def _forwarding(config: Config | None) -> Iterator[Finding]:
         off = 0 in (ip_setting(4, name, "forwarding") for name in names)
         fault = "IP forwarding is off, so no LSP can cross this router" if off else None
         yield judge("forwarding", fault, "it is on", "`sysctl net.ipv4.ip_forward=1`", False)
-    strict = [name for name in names if filters_strictly(name)]
-    fault = f"it is strict on {', '.join(strict)}, and drops replies from beyond an LSP"
-    remedy = "`sysctl net.ipv4.conf.all.rp_filter=2`"
-    yield judge("rp_filter", fault if strict else None, "it is not strict", remedy, False)
 
 
-def _is_running(config: Config) -> bool:
+def _running_engine(config: Config) -> str | None:
     try:
-        return bool(Client(config.control.socket).show("interfaces"))
+        return str(Client(config.control.socket).show("forwarding")[0]["engine"])
     except ControlError:
-        return False
+        return None
 
 
 def _sockets(config: Config | None) -> Iterator[Finding]:
@@ -130,31 +134,3 @@ def _cannot_bind(host: str, port: int) -> str | None:
     except OSError as error:
         return f"{host} port {port}: {error.strerror}"
     return None
-
-
-def _interfaces(config: Config) -> Iterator[Finding]:
-    with IPRoute() as ip:
-        links = {link.get_attr("IFLA_IFNAME"): link for link in ip.get_links()}
-        owned = [(a["index"], a.get_attr("IFA_LOCAL")) for a in ip.get_addr(family=socket.AF_INET)]
-    for own in dict.fromkeys((config.router_id, config.ldp.transport_address or config.router_id)):
-        fault = None if str(own) in (address for _, address in owned) else "it is on no interface"
-        yield judge(
-            f"address {own}", fault, "it is this host's", f"`ip address add {own}/32 dev lo`"
-        )
-    for settings in config.interfaces:
-        name, link = settings.name, links.get(settings.name)
-        fault, remedy = None, ""
-        if link is None:
-            fault, remedy = "it does not exist", f"make it, or name one of {', '.join(links)}"
-        elif not link["flags"] & _IFF_UP:
-            fault, remedy = "it is down", f"`ip link set {name} up`"
-        elif link["index"] not in dict(owned) and (
-            settings.rsvp or "ipv4" in settings.ldp_families
-        ):
-            fault, remedy = "it has no IPv4 address", f"`ip address add ADDRESS/LENGTH dev {name}`"
-        elif (
-            not link["flags"] & _IFF_LOWER_UP
-            and link.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") != "tun"
-        ):
-            fault, remedy = "it has no carrier", "check its cable, or its other end"
-        yield judge(f"interface {name}", fault, "it is up", remedy, False)

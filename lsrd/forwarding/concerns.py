@@ -30,7 +30,7 @@ def of_netfilter(
             yield Concern("firewall", detail, f"write them for {', '.join(links)} instead")
         return
     for chain in chains:
-        if (chain.has_rules or chain.drops) and not chain.names(_OURS):
+        if (chain.has_rules if chain.translates else chain.drops) and not chain.names(_OURS):
             link = next(filter(chain.names, links), next(iter(links)))
             yield from _of_chain(chain, link, links[link])
     if legacy:

@@ -72,7 +72,7 @@ class Diversions:
         if nhlfe.fallback and nhlfe.fallback.active:
             return nhlfe.fallback.detour is not None
         routes = self._rib.routes.get(prefix) or self._rib.best_routes(prefix)
-        hops = routes[0].next_hops if routes else ()
+        hops = [hop for hop in routes[0].next_hops if hop not in routes[0].dead] if routes else []
         if nhlfe.fallback and len(hops) > 1:  # An ES-LSP takes one of them alone.
             return True
         # The kernel goes on using a route whose link has lost its carrier.
@@ -83,7 +83,9 @@ class Diversions:
 
     def _plain_hops(self, prefix: Prefix) -> tuple[NextHop, ...]:
         """Those of the main table, if a copy of its route would do just what that does."""
-        return self._main_hops(prefix)
+        cover, hops = self._main(prefix)
+        route = self._rib.in_use(cover)
+        return () if route.encapsulated or route.weights else hops
 
     def _main(self, prefix: Prefix) -> tuple[Prefix, tuple[NextHop, ...]]:
         hops = self._rib.next_hops(prefix)

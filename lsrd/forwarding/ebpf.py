@@ -3,8 +3,11 @@
 import os
 import socket
 import struct
+import sys
+from array import array
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from lsrd.forwarding.hairpin import NEAR
@@ -23,7 +26,7 @@ from lsrd.forwarding.model import (
 )
 from lsrd.linux.bpf import BpfObject, Map, Program
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Numbering, Selection, Selector
+from lsrd.mpls.fib import Lsps, Numbering, Selection, Selector
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
 from lsrd.wire.address import (
@@ -43,6 +46,7 @@ OBJECT = Path(__file__).with_name("switch.bpf.o")
 
 _COUNT = struct.Struct("=QQQ")
 _ACTION = struct.Struct("=4IHHHHBBBBIIHH")
+_ENTRY_SIZE = _COUNT.size + _ACTION.size
 _LENGTH_OFFSET = _COUNT.size + 25
 _LABEL_KEY = struct.Struct("=II8s")
 _PATH_KEY = struct.Struct("=II")
@@ -135,7 +139,7 @@ class Ebpf(Accelerator):
         interface, attachment, shared = traits
         tunnel = 0, 0, 0
         if attachment.framing is Framing.UDP and interface.addresses:
-            own, subnet = interface.addresses[0]
+            own, subnet, _ = interface.addresses[0]
             tunnel = own, prefix_address(subnet), (1 << 32) - (1 << 32 - prefix_length(subnet))
         flags = attachment.satellite, interface.mac is None, shared
         value = _LINK.pack(interface.mac or b"", *flags, *(each.to_bytes(4) for each in tunnel))
@@ -145,14 +149,24 @@ class Ebpf(Accelerator):
         self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
 
     def add_pops(self, labels: Collection[int]) -> None:
-        keys = b"".join([_LABEL_KEY.pack(label, 0, b"") for label in labels])
-        try:
-            self._labels.put_many(
-                keys, (_NO_COUNT + _pack(TO_KERNEL, 0)) * len(labels), len(labels)
-            )
-        except OSError:  # The map is full, or the kernel is older than 5.6.
-            for label in labels:
-                self.set_label(label, TO_KERNEL)
+        values = (_NO_COUNT + _pack(TO_KERNEL, 0)) * len(labels)
+        self._put_many(self._labels, _label_keys(labels), values, len(labels))
+
+    def add_lsps(self, lsps: Lsps, first: Action) -> None:
+        """Each has the `first` one's action, but for its label."""
+        fecs, count = lsps.fecs, len(lsps.fecs)
+        values = bytearray((_NO_COUNT + _pack(first, 0)) * count)
+        words = memoryview(values).cast("I")
+        out_labels = array("I", [nhlfe.out_label or 0 for nhlfe in lsps.nhlfes])
+        words[_COUNT.size // 4 :: _ENTRY_SIZE // 4] = out_labels
+        self._put_many(self._labels, _label_keys(lsps.in_labels), bytes(values), count)
+        values[_LENGTH_OFFSET::_ENTRY_SIZE] = bytes([fec & 0xFF for fec in fecs])
+        table = self._prefixes[prefix_family(fecs[0])]
+        if prefix_family(fecs[0]) == IPV4_FAMILY:
+            keys = _ipv4_keys(fecs)
+        else:
+            keys = b"".join([self._locate(fec)[1] for fec in fecs])
+        self._put_many(table, keys, bytes(values), count)
 
     def set_path(self, group: int, number: int, action: Action | None) -> None:
         self._set(self._paths, _PATH_KEY.pack(group, number), 0, action and _pack(action, 0))
@@ -240,6 +254,16 @@ class Ebpf(Accelerator):
         if was_incomplete != bool(self._left_out):
             self.connect(*self._hairpin)
 
+    def _put_many(self, table: Map, keys: bytes, values: bytes, count: int) -> None:
+        with suppress(OSError):  # The map is full, or the kernel has no batches for it.
+            if not self._left_out:
+                table.put_many(keys, values, count)
+                return
+        size = len(keys) // count if count else 0
+        for number in range(count):
+            action = values[number * _ENTRY_SIZE + _COUNT.size : (number + 1) * _ENTRY_SIZE]
+            self._set(table, keys[number * size : (number + 1) * size], 0, action, new=True)
+
     def _put(self, table: Map, key: bytes, value: bytes) -> None:
         try:
             table.put(key, value)
@@ -293,6 +317,21 @@ def _counted(table: Map, key: bytes, length: int) -> bytes:
 def _label_key(key: LabelKey) -> bytes:
     interface, mac, label = (0, b"", key) if isinstance(key, int) else key
     return _LABEL_KEY.pack(label, interface, mac)
+
+
+def _label_keys(labels: Collection[int]) -> bytes:
+    """Of platform-wide ones."""
+    keys = bytearray(_LABEL_KEY.size * len(labels))
+    memoryview(keys).cast("I")[:: _LABEL_KEY.size // 4] = array("I", labels)
+    return bytes(keys)
+
+
+def _ipv4_keys(prefixes: Sequence[Prefix]) -> bytes:
+    packed, keys = struct.pack(f"!{len(prefixes)}Q", *prefixes), bytearray(8 * len(prefixes))
+    keys[0 if sys.byteorder == "little" else 3 :: 8] = packed[7::8]
+    for octet in range(4):
+        keys[4 + octet :: 8] = packed[3 + octet :: 8]
+    return bytes(keys)
 
 
 def _rule_key(key: FecKey) -> bytes:

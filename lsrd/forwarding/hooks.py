@@ -11,6 +11,9 @@ from lsrd.linux.filters import Filters
 from lsrd.linux.netlink import Requests
 from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS
 
+RIVAL_TYPES = (ETHERTYPE_MPLS,), (ETHERTYPE_IPV4, ETHERTYPE_IPV6)
+"""What another filter could take from ours: at the ingress, and at the egress."""
+
 _NAMES = (b"lsrd_in", b"lsrd_out", b"lsrd_hairpin")
 _SIDES = False, True
 
@@ -31,8 +34,7 @@ class Hooks:
     def keep(self, interface: int, egress: bool, program: Program) -> bool:
         """See that it runs first. Returns whether it did not. Raises OSError with the cause."""
         if not self._has_tcx:
-            types = (ETHERTYPE_IPV4, ETHERTYPE_IPV6) if egress else (ETHERTYPE_MPLS,)
-            return self._filters.keep(interface, egress, program, types)
+            return self._filters.keep(interface, egress, program, RIVAL_TYPES[egress])
         if tcx.programs(interface, egress)[:1] == [program.id]:
             return False
         tcx.detach(interface, egress, program.id)

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Numbering, Selection, Selector
+from lsrd.mpls.fib import Lsps, Numbering, Selection, Selector
 from lsrd.wire.address import Address, Prefix
 
 LabelKey = int | tuple[int, bytes, int]
@@ -147,6 +147,7 @@ class Accelerator:
 
     def set_label(self, key: LabelKey, action: Action | None) -> None: ...
     def add_pops(self, labels: Collection[int]) -> None: ...
+    def add_lsps(self, lsps: Lsps, first: Action) -> None: ...
     def set_path(self, group: int, number: int, action: Action | None) -> None: ...
     def set_terminal(self, interface: int, mac: bytes, known: bool) -> None: ...
     def set_prefix(

@@ -5,6 +5,7 @@ neighbour hears of it.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 from msgspec.structs import replace
 
@@ -14,7 +15,7 @@ from lsrd.forwarding.model import Framing
 from lsrd.forwarding.steering import Steering
 from lsrd.forwarding.tables import PLAIN, Choice, Tables
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import Fallback, Fib, Nhlfe, Watcher
+from lsrd.mpls.fib import Fallback, Fib, Lsps, Nhlfe, Watcher
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop
 from lsrd.wire.address import FAMILY_OCTETS, Prefix, prefix_family, prefix_length
@@ -63,6 +64,29 @@ class Reconciler(Watcher):
             self._labels.update(dict.fromkeys((None, label) for label in labels))
         else:
             self._tables.add_pops(labels)
+
+    def lsps_added(self, lsps: Lsps) -> None:
+        """Those that need no route, and displace no entry, go into the tables in bulk."""
+        tables, fecs, shortest = self._tables, lsps.fecs, self._guarded[prefix_family(lsps.fecs[0])]
+        odd = {fec for fec in fecs if fec & 0xFF < shortest}
+        for table in (self._fib.tunnel_ftn, self._fib.exempt, self._prefixes):
+            odd.update(filter(table.__contains__, fecs) if table else ())
+        odd.update(f for f in filter(tables.ftn.__contains__, fecs) if tables.ftn[f] is not PLAIN)
+        pending = self._labels or not tables.ilm.are_pops(lsps.in_labels)
+        overrules = self._steering.diversions.overrules(fecs[0], lsps.nhlfes[0])
+        if pending or overrules or not tables.can_carry(lsps.nhlfes[0]):
+            odd.update(fecs)
+        if odd:
+            both = zip(fecs, lsps.in_labels, strict=True)
+            self._context.for_each([each for each in both if each[0] in odd], self._lsp_changed)
+            usual = [fec not in odd for fec in fecs]
+            lsps = Lsps._make(list(compress(column, usual)) for column in lsps)
+        if lsps.fecs:
+            tables.add_lsps(lsps)
+
+    def _lsp_changed(self, lsp: tuple[Prefix, int]) -> None:
+        self.prefix_changed(lsp[0])
+        self.label_changed(None, lsp[1])
 
     def prefix_changed(self, prefix: Prefix) -> None:
         self._prefixes[prefix] = None

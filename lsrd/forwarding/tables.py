@@ -17,7 +17,7 @@ from lsrd.forwarding.model import (
     LabelKey,
     Outcome,
 )
-from lsrd.mpls.fib import Fib, Ilm, Nhlfe, Selector
+from lsrd.mpls.fib import Fib, Ilm, Lsps, Nhlfe, Selector
 from lsrd.mpls.rib import NextHop, Rib
 from lsrd.wire.address import Prefix, prefix_length
 
@@ -128,7 +128,7 @@ class Tables:
 
     def _set_label(self, key: LabelKey, nhlfe: Nhlfe | None) -> None:
         old = self.ilm.get(key)
-        if nhlfe and not self._can_carry(nhlfe):
+        if nhlfe and not self.can_carry(nhlfe):
             nhlfe = replace(nhlfe, out_label=None, others=())
         if nhlfe == old:
             return
@@ -161,14 +161,23 @@ class Tables:
         default = None if prefix in fib.exempt else fib.ldp_ftn.get(prefix)
         if default and not any(p.labels or p.fallback or p.egress.qid for p in default.paths):
             default = None  # The kernel does just the same.
-        if default and not self._can_carry(default):
+        if default and not self.can_carry(default):
             default = None
         if prefix not in fib.tunnel_ftn:
             return default
         ordered = sorted(fib.tunnel_ftn[prefix].items(), key=lambda rule: rank(rule[0]))
-        rules = {selector: nhlfe for selector, nhlfe in ordered if self._can_carry(nhlfe)}
+        rules = {selector: nhlfe for selector, nhlfe in ordered if self.can_carry(nhlfe)}
         default = rules.pop(ANY, default)
         return Choice(rules, default, self.is_routed(prefix)) if rules else default
+
+    def add_lsps(self, lsps: Lsps) -> None:
+        """Their labels are popped until now, and their prefixes have no entry or a `PLAIN` one."""
+        fecs, labels, nhlfes = lsps
+        for length, count in Counter([fec & 0xFF for fec in fecs if fec not in self.ftn]).items():
+            self._count_length(length, count)
+        self.ftn.update(zip(fecs, nhlfes, strict=True))
+        self.ilm.replace_pops(labels, nhlfes)
+        self.accelerator.add_lsps(lsps, self.hops.hold(nhlfes[0], 2 * len(fecs)))
 
     def is_routed(self, prefix: Prefix) -> bool:
         return prefix in self.rib or prefix in self._fib.exempt
@@ -205,8 +214,8 @@ class Tables:
         if (entry is None) != (before is None):
             self._count_length(prefix_length(prefix), +1 if before is None else -1)
 
-    def _can_carry(self, nhlfe: Nhlfe) -> bool:
-        if nhlfe.others and not all(map(self._can_carry, nhlfe.others)):
+    def can_carry(self, nhlfe: Nhlfe) -> bool:
+        if nhlfe.others and not all(map(self.can_carry, nhlfe.others)):
             return False
         interface = self.rib.interfaces.get(nhlfe.egress.hop.interface)
         if nhlfe.out_label is None or interface is None or interface.carries_labels:
@@ -215,7 +224,7 @@ class Tables:
 
     def _count_length(self, length: int, change: int) -> None:
         self._length_counts[length] += change
-        if self._length_counts[length] == (change > 0):  # The first has come, or the last gone.
+        if self._length_counts[length] in (change, 0):  # The first has come, or the last gone.
             self.lengths = sorted(+self._length_counts, reverse=True)
 
     # Counters: the accelerator's, and those of the packets that it left to us.

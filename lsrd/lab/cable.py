@@ -6,7 +6,7 @@ from lsrd.lab.lab import Node
 class Cable:
     def __init__(self, left: Node, left_name: str, right: Node, right_name: str) -> None:
         lab = left.lab
-        self._node = lab.node(f"{left.name}-{right.name}")
+        self._node = lab.node(f"{left.name}-{left_name}-{right.name}")
         self.addresses = lab.next_subnet()
         self._node.ip("link add wire type bridge mcast_snooping 0", "link set wire up")
         ends = ((left, left_name, "left"), (right, right_name, "right"))

@@ -5,15 +5,15 @@ calls `review`, which derives all else from the route and the peers' mappings. T
 cannot depend on the order of events.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
-from itertools import compress, filterfalse, groupby, islice, takewhile
+from itertools import compress, filterfalse, islice, takewhile
 
 from lsrd.core.agenda import BULK_SLICE, SLICE, Job, Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.ldp.advertiser import Advertiser
+from lsrd.ldp.arrivals import Arrivals, Table
 from lsrd.ldp.contexts import Contexts
 from lsrd.ldp.economy.lsps import Economy
 from lsrd.ldp.filters import permits
@@ -28,7 +28,6 @@ from lsrd.mpls.labels import FIRST_LABEL, IMPLICIT_NULL, explicit_null
 from lsrd.mpls.rib import NextHop, Rib, Route, is_attached
 from lsrd.mpls.routes import NO_ROUTE
 from lsrd.wire.address import (
-    IPV6_PREFIX,
     Address,
     Prefix,
     family,
@@ -67,6 +66,8 @@ class Distribution:
         self.advertiser = Advertiser(context, labels)
         self.economy = Economy(context, rib, installer.fib, self.review)
         self.requester = Requester(context, self.economy.classes, self.review)
+        local = self.advertiser.local
+        self._arrivals = Arrivals(context, rib, self.next_hops, installer, local, self)
         labels.on_available = lambda: context.soon(self._labels_available)
 
     def configure(
@@ -175,15 +176,7 @@ class Distribution:
     def review_mapped(self, peer: Peer, fecs: Sequence[Prefix]) -> None:
         """Of the FECs that a peer has just mapped, those that go to it."""
         self.changes += 1
-        if routed := list(filter(self.rib.routes.__contains__, fecs)):
-            theirs = {
-                id(routes): any(
-                    hop.gateway in peer.addresses for r in routes for hop in r.next_hops
-                )
-                for routes in {id(r): r for r in map(self.rib.routes.__getitem__, routed)}.values()
-            }
-            routes = self.rib.routes
-            self._context.for_each([fec for fec in routed if theirs[id(routes[fec])]], self.review)
+        self._arrivals.add(peer, fecs)
         if self.next_hops.named:
             self._context.for_each(self.next_hops.named.intersection(fecs), self.review)
 
@@ -253,6 +246,14 @@ class Distribution:
         if label is None and fec in advertiser.interested:
             self._refuse_requests(fec, hops)
 
+    def special(self) -> Sequence[Table] | None:
+        """The FECs that are more than a route and a label. None if any may be."""
+        if self.settings.economy or self.settings.diffserv or self.settings.loop_detection:
+            return None
+        economy = self.economy.lsps, self.economy.classes.askers
+        asked = self.advertiser.interested, self.requester.involved
+        return (*economy, *asked, self.rib.attached, self._starved)
+
     def ends_here(self, fec: Prefix) -> bool:
         route = self.next_hops.route(fec)
         return bool(route.next_hops) and self._is_egress(route)
@@ -279,25 +280,15 @@ class Distribution:
         Returns the rest.
         """
         settings, advertiser, routes = self.settings, self.advertiser, self.rib.routes
-        if settings.economy or settings.diffserv or settings.loop_detection:
+        if (special := self.special()) is None:
             return fecs
-        tables = (advertiser.local, advertiser.interested, self.rib.attached, self._starved)
         unusual: set[Prefix] = set()
-        for table in (
-            *tables,
-            self.economy.lsps,
-            self.economy.classes.askers,
-            self.requester.involved,
-        ):
+        for table in (*special, advertiser.local):
             if table:
                 unusual.update(filter(table.__contains__, fecs))
-        groups: defaultdict[tuple[int, int], list[Prefix]] = defaultdict(list)
-        usual = list(filterfalse(unusual.__contains__, fecs)) if unusual else fecs
-        for shared, run in groupby(usual, routes.get):
-            for tag, same in groupby(run, IPV6_PREFIX.__and__):
-                groups[id(shared), tag] += same
+        usual = filterfalse(unusual.__contains__, fecs) if unusual else fecs
         rest = [fec for fec in fecs if fec in unusual] if unusual else []
-        for alike in groups.values():
+        for alike in self.rib.by_routes(usual):
             route = self.next_hops.route(alike[0]) if alike[0] in routes else NO_ROUTE
             hops = route.next_hops
             peers = [peer for hop in hops for peer in self.next_hops.peers_at(hop)]

@@ -7,12 +7,13 @@ It is open while any of them exists, and takes each class that has no static QID
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from lsrd.mpls.diffserv import Treatment
-from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Nhlfe
+from lsrd.mpls.fib import POP, Egress, Fallback, Fib, Lsps, Nhlfe
 from lsrd.mpls.interfaces import Link
 from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.mpls.rib import NextHop
@@ -67,6 +68,20 @@ class Installer:
         nhlfe = paths[0] if len(paths) == 1 else replace(paths[0], others=tuple(paths[1:]))
         self.set_ftn(fec, nhlfe)
         self.set_ilm(in_label, nhlfe)
+
+    def install_many(
+        self,
+        fecs: Sequence[Prefix],
+        in_labels: Sequence[int],
+        link: Link,
+        hop: NextHop,
+        out_labels: Sequence[int],
+    ) -> None:
+        """`install_labelled`, for plain FECs with one way, whose labels have been popped."""
+        shared = self._shared.get(hop) or self._share(link, hop)
+        shared.users += len(fecs)
+        alike = repeat(shared.egress), repeat(None), repeat(()), repeat(shared.treatment)
+        self.fib.add_lsps(Lsps(fecs, in_labels, list(map(Nhlfe, fecs, out_labels, *alike))))
 
     def install_unlabelled(
         self, fec: Prefix, in_label: int | None, hop: NextHop, fallback: Fallback | None = None

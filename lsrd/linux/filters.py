@@ -25,6 +25,7 @@ _DIRECT_ACTION = 1
 _CLSACT_HANDLE, _INGRESS, _EGRESS = 0xFFFF_0000, 0xFFFF_FFF2, 0xFFFF_FFF3
 CLSACT = 0xFFFF_FFF1
 _GUEST, _OWNER = b"lsrd\0", b"lsrd+clsact\0"
+_ONE_SIDED = "an `ingress` qdisc is in the place of clsact"
 _USUAL_PRIORITY = 0x4C53  # Ahead of those that the kernel picks, and unlike those that people do.
 
 
@@ -55,20 +56,26 @@ class Filters:
 
         Returns whether anything had to be done. Raises OSError with what is in the way.
         """
-        listed = self._list_own_side(interface, egress, program)
+        listed = self.listed(interface, egress)
         own = [each for each in listed if each.program == program.id]
-        rivals = (f for f in listed if not f.program and f.protocol in (ALL_PROTOCOLS, *types))
-        limit = min((each.priority for each in rivals), default=1 << 16)
-        if own and own[0].priority < limit:
+        if self._is_one_sided(interface, listed):
+            self.remove(own)
+            raise OSError(_ONE_SIDED)
+        if own and own[0].priority < _first_rival(listed, types):
             return False
-        taken = {each.priority for each in listed}
-        free = (n for n in range(min(limit - 1, _USUAL_PRIORITY), 0, -1) if n not in taken)
-        if (priority := next(free, None)) is None:
-            raise OSError(f"no tc filter can go before the one of priority {limit}")
-        self._add(interface, egress, priority, program)
+        self._add(interface, egress, _free_priority(listed, types), program)
         self.remove(own)
-        self._list_own_side(interface, egress, program)
         return True
+
+    def obstacle(self, interface: int, egress: bool, types: Collection[int]) -> str | None:
+        """What `keep` would raise, if anything."""
+        if egress and Qdisc(interface, CLSACT, _CLSACT_HANDLE, "ingress") in self.qdiscs():
+            return _ONE_SIDED
+        try:
+            _free_priority([f for f in self.listed(interface, egress) if not f.program], types)
+        except OSError as error:
+            return str(error)
+        return None
 
     def qdiscs(self) -> list[Qdisc]:
         found = []
@@ -114,14 +121,10 @@ class Filters:
             found.append(Filter(interface, egress, *rank, handle, program, name == _OWNER))
         return found
 
-    def _list_own_side(self, interface: int, egress: bool, program: Program) -> list[Filter]:
+    def _is_one_sided(self, interface: int, listed: list[Filter]) -> bool:
         """An `ingress` qdisc has one side, and answers for it whichever is named."""
-        listed = self.listed(interface, egress)
-        other = self.listed(interface, False) if egress and listed else []
-        if other and [each._replace(egress=True) for each in other] == listed:
-            self.remove([each for each in listed if each.program == program.id])
-            raise OSError("an `ingress` qdisc is in the place of clsact")
-        return listed
+        other = self.listed(interface, False) if listed and listed[0].egress else []
+        return bool(other) and [each._replace(egress=True) for each in other] == listed
 
     def _add(self, interface: int, egress: bool, priority: int, program: Program) -> None:
         name, made = _OWNER, True
@@ -143,6 +146,19 @@ class Filters:
     def _dump(self, interface: int, egress: bool) -> list[bytes]:
         where = _TC.pack(interface, 0, _EGRESS if egress else _INGRESS, 0)
         return self._requests.ask(_RTM_GETTFILTER, where, NLM_F_DUMP)
+
+
+def _first_rival(listed: list[Filter], types: Collection[int]) -> int:
+    rivals = (f for f in listed if not f.program and f.protocol in (ALL_PROTOCOLS, *types))
+    return min((each.priority for each in rivals), default=1 << 16)
+
+
+def _free_priority(listed: list[Filter], types: Collection[int]) -> int:
+    limit, taken = _first_rival(listed, types), {each.priority for each in listed}
+    for priority in range(min(limit - 1, _USUAL_PRIORITY), 0, -1):
+        if priority not in taken:
+            return priority
+    raise OSError(f"no tc filter can go before the one of priority {limit}")
 
 
 def _key(interface: int, egress: bool, priority: int, protocol: int, handle: int = 0) -> bytes:

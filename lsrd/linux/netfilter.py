@@ -16,6 +16,7 @@ _ANY_FAMILY = bytes(4)
 _FAMILIES = {1: "inet", socket.AF_INET: "ip", socket.AF_INET6: "ip6"}
 _TABLE, _RULE_CHAIN, _CHAIN_NAME, _HOOK, _POLICY, _TYPE, _EXPRESSIONS = 1, 2, 3, 4, 5, 7, 4
 _GET_SET, _GET_ELEMENTS, _SET_NAME, _KEY_SIZE = 10 << 8 | 10, 10 << 8 | 13, 2, 5
+_DROPS = attribute(2, attribute(1, 0)), b"reject\0", b"REJECT\0"  # The first is a verdict.
 _NAME_SIZE = (16).to_bytes(4)
 
 
@@ -28,7 +29,7 @@ class Chain(NamedTuple):
     hook: int
     translates: bool
     drops: bool
-    """By its policy."""
+    """By its policy, or perhaps by a rule."""
     has_rules: bool
     mentions: bytes
     """The rules and the sets of names of its whole table, to look for interfaces' names in."""
@@ -87,7 +88,8 @@ def _read_chains(requests: Requests) -> list[Chain]:
             _text(chain[_CHAIN_NAME]),
             int.from_bytes(read_attributes(chain[_HOOK], 0)[1]),
             chain.get(_TYPE) == b"nat\0",
-            chain.get(_POLICY) == bytes(4),
+            chain.get(_POLICY) == bytes(4)
+            or any(map(mentions.get(table, b"").__contains__, _DROPS)),
             (table, chain[_CHAIN_NAME]) in filled,
             mentions.get(table, b""),
         )

@@ -150,6 +150,16 @@ class Ilm(Generic[K]):
             pops[label] = 1
         self._pop_count += len(labels)
 
+    def are_pops(self, labels: Sequence[int]) -> bool:
+        return max(labels) < len(self._pops) and all(map(self._pops.__getitem__, labels))
+
+    def replace_pops(self, labels: Sequence[int], nhlfes: Sequence[Nhlfe]) -> None:
+        pops = self._pops
+        for label in labels:
+            pops[label] = 0
+        self._pop_count -= len(labels)
+        self._entries.update(zip(labels, nhlfes, strict=True))
+
     def _is_pop(self, key: K | int) -> bool:
         return isinstance(key, int) and key < len(self._pops) and self._pops[key] == 1
 
@@ -170,11 +180,20 @@ class Terminal:
     """Labels that mean something from this terminal alone."""
 
 
+class Lsps(NamedTuple):
+    """Many of LDP's, by the column. They have the same routes, and differ only in their labels."""
+
+    fecs: Sequence[Prefix]
+    in_labels: Sequence[int]
+    nhlfes: Sequence[Nhlfe]
+
+
 class Watcher:
     """Hears which entries have changed. This one does not care."""
 
     def label_changed(self, terminal: NextHop | None, label: int) -> None: ...
     def pops_added(self, labels: Sequence[int]) -> None: ...
+    def lsps_added(self, lsps: Lsps) -> None: ...
     def prefix_changed(self, prefix: Prefix) -> None: ...
     def terminal_changed(self, terminal: NextHop) -> None: ...
     def fallback_changed(self, fallback: Fallback) -> None: ...
@@ -226,6 +245,16 @@ class Fib:
         """`set_ilm` with `POP`, for many new platform-wide labels."""
         self.ilm.add_pops(labels)
         self.watcher.pops_added(labels)
+
+    def add_lsps(self, lsps: Lsps) -> None:
+        """`set_ldp_ftn` and `set_ilm`, for FECs that have no entry in the FTN."""
+        self.ldp_ftn.update(zip(lsps.fecs, lsps.nhlfes, strict=True))
+        if self.ilm.are_pops(lsps.in_labels):
+            self.ilm.replace_pops(lsps.in_labels, lsps.nhlfes)
+        else:
+            for label, nhlfe in zip(lsps.in_labels, lsps.nhlfes, strict=True):
+                self.ilm.set(label, nhlfe)
+        self.watcher.lsps_added(lsps)
 
     def set_ldp_ftn(self, prefix: Prefix, nhlfe: Nhlfe | None) -> None:
         if self.ldp_ftn.get(prefix) != nhlfe:

@@ -1,9 +1,9 @@
 """The kernel's interfaces and main routing table, as the protocols see them."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from collections.abc import Set as AbstractSet
-from itertools import repeat
+from itertools import groupby, repeat
 
 from msgspec.structs import replace
 
@@ -13,6 +13,7 @@ from lsrd.mpls.routes import NO_ROUTE, NextHop, Placement, Route, Routes, added,
 from lsrd.wire.address import (
     FAMILY_OCTETS,
     IPV4_FAMILY,
+    IPV6_PREFIX,
     Address,
     Prefix,
     host_prefix,
@@ -109,6 +110,14 @@ class Rib:
         if len(owned) > 1 and hop.gateway and (near := address_toward(owned, hop.gateway)):
             return near
         return owned[0].address if owned else None
+
+    def by_routes(self, prefixes: Iterable[Prefix]) -> list[list[Prefix]]:
+        """In groups, each of one family and with the same routes, or with none."""
+        groups: defaultdict[tuple[int, int], list[Prefix]] = defaultdict(list)
+        for shared, run in groupby(prefixes, self.routes.get):
+            for tag, same in groupby(run, IPV6_PREFIX.__and__):
+                groups[id(shared), tag] += same
+        return list(groups.values())
 
     def prefixes(self) -> list[Prefix]:
         return [*self.routes, *(p for p in self.attached if p not in self.routes)]

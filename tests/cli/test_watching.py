@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import socket
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 
 from lsrd.cli.main import TABLE_NAMES
 from lsrd.daemon.tables import TABLES
-from lsrd.lab.lab import wait_for
+from lsrd.lab.lab import find_tool, wait_for
 from lsrd.lab.lsrd import Lsrd
 from lsrd.wire.rsvp.objects import SessionAttribute
 from tests.support.commands import LSRD, lsrd
@@ -125,7 +126,7 @@ def test_the_doctor_names_each_lack_and_its_remedy(lab):
     assert complaints() == {}
     found = complaints("setpriv", "--bounding-set=-net_raw,-bpf,-sys_admin")
     assert "lacks CAP_NET_RAW" in found["privileges"] and "CAP_BPF" in found["ebpf"]
-    router.write(interface("eth0") + interface("sat0"))
+    router.write(table("forwarding", engine="userspace") + interface("eth0") + interface("sat0"))
     node.ip("address del 198.19.0.1/32 dev lo", "link set eth0 down")
     node.sysctl("ipv4/ip_forward", 0)
     node.sysctl("ipv4/conf/all/rp_filter", 1)
@@ -140,6 +141,45 @@ def test_the_doctor_names_each_lack_and_its_remedy(lab):
         "interface sat0": "name one of lo, eth0",
     }
     assert found.keys() == remedies.keys() and all(remedies[key] in found[key] for key in found)
+
+
+def test_the_doctor_knows_what_else_the_host_does(lab):
+    node, other = lab.node("lsrd"), lab.node("other")
+    lab.link(node, "sat0", other, "sat0")
+    node.ip(
+        "tuntap add vpn0 mode tun",
+        "link set vpn0 up",
+        "address add 198.18.9.1/24 dev sat0",
+        "rule add from 198.18.9.0/24 table 7 priority 70",
+        "nexthop add id 1 via 198.18.1.2 dev sat0",
+        "route add 192.0.2.0/24 nhid 1",
+    )
+    node.run(find_tool("tc"), "qdisc", "add", "dev", "sat0", "root", "pfifo")
+    node.sysctl("ipv6/conf/sat0/disable_ipv6", 1)
+    tables = table("sisap", backend="htb") + table("ldp", ipv6_transport_address="2001:db8::1")
+    router = Lsrd(
+        node, tables + interface("sat0", ldp_families=["ipv4", "ipv6"]) + interface("vpn0")
+    )
+
+    def said():
+        result = lsrd("doctor", "-c", router.file, "--json", prefix=node.command())
+        return {
+            row["check"]: "{status}: {detail}: {remedy}".format(**row)
+            for row in json.loads(result.stdout)
+        }
+
+    expected = {
+        "interface sat0": "ok: .*nearest of 198.18.1.1, 198.18.9.1",
+        "interface vpn0": 'warning: it carries only IP.*encapsulation = "udp"',
+        "ipv6": "warning: it is off on sat0: .*disable_ipv6=0",
+        "qdisc sat0": "failed: .*pfifo.*tc qdisc del dev sat0 root",
+        "policy rules": "ok: .*priority 70 ",
+        "routes": "ok: .*1 use next-hop objects",
+    }
+    found = said()
+    assert [check for check, text in expected.items() if not re.match(text, found[check])] == []
+    node.ip("rule del priority 32766")
+    assert said()["policy rules"].startswith("warning: none looks up the main table")
 
 
 def test_the_shell_completes_commands_and_tables():

@@ -1,4 +1,4 @@
-"""Links that are not a plain wire: with no Ethernet header, for IP alone, or with offloads pending."""
+"""Links with no Ethernet header, or for IP alone; and packets with offloads pending."""
 
 import fcntl
 import os
@@ -59,9 +59,9 @@ def chain_over_tun(lab, engine, flags, **keys):
     link = TunLink(r2, r3, flags)
     lab.link(r3, "e", sink, "w")
     sink.ip(f"address add {TARGET}/32 dev lo", "route add default via 198.18.4.1")
-    source.route([NET], "198.18.1.2")
-    r1.route([NET, r3], "198.18.2.2")
-    r2.route([NET, r3], link.addresses[1])
+    source.route(["default"], "198.18.1.2")
+    r1.route([NET, r3, "198.18.4.0/24"], "198.18.2.2")
+    r2.route([NET, r3, "198.18.4.0/24"], link.addresses[1])
     r2.route(["198.18.1.0/24"], "198.18.2.1")
     r3.route([NET], "198.18.4.2")
     r3.route([r1, r2, "198.18.1.0/24", "198.18.2.0/24"], link.addresses[0])
@@ -118,7 +118,7 @@ def test_a_link_whose_udp_port_is_taken_shows_as_failed(lab, engine):
 
 
 def test_a_labelled_packet_whose_checksum_is_pending(lab, engine):
-    """So a kernel sends it over veth. Its popping is for the kernel here; runs are in tests/kernel."""
+    """So a kernel sends it over veth. tests/kernel has runs of TCP from a real one."""
     pair = Pair(lab, engine)
     pair.ingress.start()
     pair.expect_labels()
@@ -129,7 +129,7 @@ def test_a_labelled_packet_whose_checksum_is_pending(lab, engine):
     pseudo = sum(struct.unpack("!4H", bytes(datagram)[12:20])) + 17 + len(datagram[UDP])
     datagram[UDP].chksum = pseudo % 0xFFFF
     head = Ether(dst=mac(far, "eth0"), src=mac(pair.ingress, "eth0"), type=0x8847)
-    frame = bytes(head) + encode_stack([label(far, prefix=NET)], 0, 9) + bytes(datagram) + bytes(0)
+    frame = bytes(head) + encode_stack([label(far, prefix=NET)], 0, 9) + bytes(datagram)
     sender = pair.near.call(lambda: socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
     with sender, lab.nodes[2].call(lambda: socket.socket(type=socket.SOCK_DGRAM)) as receiver:
         receiver.bind((TARGET, 7009))

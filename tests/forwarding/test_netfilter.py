@@ -45,7 +45,6 @@ def guarded_lab():
     for lab in run_lab():
         net = Terminal(lab, "ebpf")
         guard(net)
-        net.hub.write(table("ldp", explicit_null=False) + net.tables)
         yield net.start()
 
 
@@ -99,8 +98,9 @@ def test_a_packet_that_no_longer_fits_is_reported_through_nat(net):
     assert "mtu = 1496" in ping(net.lan, SERVER, "-M", "do", "-s", 1472, count=1)
     assert reaches(net.lan, SERVER, "-M", "dont", "-s", 1472)
     net.node.ip("route flush cache")
-    assert " 3 received" in ping(net.node, SERVER, "-s", 1472, "-w", "5")
-    assert "mtu 1496" in net.node.ip(f"route get {SERVER}")
+    assert net.send(sender=net.node, size=1472)[:2] == ("sat0", "ip")
+    wait_for(lambda: "mtu 1496" in net.node.ip(f"route get {SERVER}"), "the error")
+    assert net.send(sender=net.node, size=1472)[:2] == ("sat0", "ldp")
 
 
 @pytest.mark.parametrize("by", ["sat0", "wan0"])
@@ -118,7 +118,7 @@ def test_what_a_selective_tunnel_leaves_goes_as_it_did(net):
     expect_seen_once(net, "sat0", "ldp", sender=net.node)
     net.signal("wan0", dscp=["ef"])
     net.expect("wan0", "tunnel", dscp=EF)
-    if "dscp" in net.node.ip("rule show") or "lookup 1819505253" in net.node.ip("rule show"):
+    if "lookup 1819505253" in net.node.ip("rule show"):
         expect_seen_once(net, "wan0", "tunnel", dscp=EF)  # Linux 6.12 can tell the two apart.
     expect_seen_once(net, "sat0", "ldp")
     net.nft("insert rule inet terminal forward udp dport != 53 ip dscp set ef")

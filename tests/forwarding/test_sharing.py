@@ -63,7 +63,7 @@ def test_rules_like_wg_quicks_leave_the_main_tables_fecs_and_tunnels_working(net
     assert net.send(target="192.0.2.1") is None  # The default route is the VPN's.
     net.node.ip("rule flush protocol 99")
     net.expect("wan0", "tunnel", target="192.0.2.1")
-    assert net.node.ip("rule show").count("lookup 1819505252") == 1
+    wait_for(lambda: net.node.ip("rule show").count("lookup 1819505252") == 1, "its copy to go")
 
 
 def test_a_selective_tunnel_under_a_rule_that_cannot_be_narrowed(net):
@@ -124,9 +124,8 @@ def test_a_shaper_still_classes_labelled_packets_by_ip_and_by_priority(net):
     classes = [f"class add dev sat0 parent 1: classid 1:{n} htb rate 1gbit" for n in (1, 2, 3)]
     tc(net.node, "qdisc add dev sat0 root handle 1: htb default 1", *classes)
     tc(net.node, f"filter add dev sat0 parent 1: protocol ip u32 match ip src {LAN} classid 1:2")
-    net.nft(
-        "table ip t { chain c { type filter hook output priority 0; meta priority set 1:3; }; }"
-    )
+    net.nft("table ip t { chain c { type filter hook output priority 0; }; }")
+    net.nft('add rule ip t c meta priority set "1:3"')
     try:
         net.taps["sat0"].take()
         assert transfer(net.lan, net.server, SERVER) and transfer(net.node, net.server, SERVER)

@@ -60,7 +60,10 @@ def test_it_takes_the_state_over_and_leaves_nothing_of_the_old(lab, release):
     pair.egress.expect_none("bindings", stale=True)
     pinger.wait_for_replies(30)
     pinger.stop()
-    assert pinger.lost == 0 and "restarting gracefully" in router.log.read_text()
+    assert (
+        set(range(max(pinger.answered))) - pinger.answered == set()
+        and "restarting gracefully" in router.log.read_text()
+    )
     assert labels == {prefix: label(router, prefix=prefix) for prefix in labels}
     assert all(row["packets"] for row in router.show("fib", in_label=labels[f"{lan.router_id}/32"]))
     pair.expect_labels()

@@ -106,7 +106,7 @@ def test_a_router_ends_up_the_same_without_them(routes, settings, messages):
         patch.setattr(session, "read_run", lambda body, offset: None)
         patch.setattr(Advertiser, "_promise", one_by_one)
         patch.setattr(Advertiser, "_send_plain", lambda _, peer, held: held)
-        patch.setattr(Distribution, "_bind_plain", lambda _, fecs: fecs)
+        patch.setattr(Distribution, "special", lambda _: None)
         slow = outcome(routes, settings, messages)
     assert fast[:2] + fast[3:] == slow[:2] + slow[3:]
     assert fast[2] == slow[2] or fast[4]

@@ -7,6 +7,7 @@
 The main table sends everything by sat0. Nothing beyond the terminal has a route to the LAN.
 """
 
+import itertools
 import json
 import socket
 from contextlib import suppress
@@ -37,6 +38,7 @@ class Terminal:
         links = "".join(interface(name, satellite=False) for name in ADDRESSES)
         self.tables = table("forwarding", engine=engine) + table("rsvp", retry="300ms") + links
         self.router, self.hub = Lsrd(self.node, self.tables), Lsrd(hub, self.tables)
+        self._numbers = itertools.count()
         self.taps = {name: Tap(hub, name) for name in ADDRESSES}
 
     def start(self):
@@ -60,7 +62,7 @@ class Terminal:
         listed = json.loads(self.node.run("nft", "-j", "reset", "counter", "inet", "watch", name))
         return listed["nftables"][1]["counter"]["packets"]
 
-    def send(self, sender=None, dscp=0, target=SERVER, source=""):
+    def send(self, sender=None, dscp=0, target=SERVER, source="", size=0):
         """One datagram. Returns the link that it crossed, how, and the source that arrived."""
         for tap in self.taps.values():
             tap.take()
@@ -73,13 +75,14 @@ class Terminal:
             receiver.settimeout(0.5)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
             sock.bind((source, 0))
-            sock.sendto(b"a probe", receiver.getsockname())
+            probe = b"p%d" % next(self._numbers)
+            sock.sendto(probe.rjust(size, b"."), receiver.getsockname())
             _, (seen, _) = receiver.recvfrom(100)
             ((link, stack),) = (
                 (name, stack_of(frame))
                 for name, tap in self.taps.items()
                 for frame in tap.take()
-                if frame.endswith(b"a probe")
+                if frame.endswith(probe)
             )
             return link, "ip" if not stack else "ldp" if stack[0][0] else "tunnel", seen
         return None
