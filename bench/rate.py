@@ -1,4 +1,4 @@
-"""Small-packet rate and bulk TCP through three routers, against the kernel's own. `make bench-rate` runs it.
+"""Packet rate and bulk TCP through three routers, against the kernel's own: `make bench-rate`.
 
     source --- r1 --- r2 --- r3 --- sink
 

@@ -18,6 +18,7 @@ from lsrd.wire.address import Address, Prefix, prefix_family
 from lsrd.wire.mpls import ENTRY_SIZE
 
 _SMALLEST_MTU = 68
+_MOST_FOLLOWED = 16  # paths of one FEC, as in bpf/ways.h
 
 Ways = tuple[tuple[NextHop, ...], ...]
 """By preference, and in each the next hops of equal cost."""
@@ -65,7 +66,7 @@ class Diversions:
         return wanted
 
     def overrules(self, prefix: Prefix, nhlfe: Nhlfe) -> bool:
-        if isinstance(nhlfe.fec, str):
+        if isinstance(nhlfe.fec, str) or len(nhlfe.others) >= _MOST_FOLLOWED:
             return True
         if any(path.egress.hop.interface not in self.followed for path in nhlfe.paths):
             return True

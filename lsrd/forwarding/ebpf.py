@@ -52,7 +52,7 @@ _LABEL_KEY = struct.Struct("=II8s")
 _PATH_KEY = struct.Struct("=II")
 _RULE_KEY = struct.Struct("=I4sBB2x4s")
 _ADJACENCY = struct.Struct("=II12sHH4s4s")
-_LINK = struct.Struct("=6sBBB3x4s4s4s")
+_LINK = struct.Struct("=6sBBBB2x4s4s4s")
 _FALLBACK = struct.Struct("=HH")
 _TREATMENT = struct.Struct("=64s8H8s")
 _PLUMBING = struct.Struct("=II8sII")
@@ -61,7 +61,7 @@ _PAIR_SIZE = 40 + 2048 * 8
 _IN_PYTHON, _NUMBERING, _IN_ORDER, _LOSSLESS = range(4)
 _INDEX = struct.Struct("=I")
 _ANY_DSCP, _ANY_LABEL = 64, 1 << 20
-_RULE_FIXED_BITS = 64
+_RULE_FIXED_BITS, _LOW_INDEXES = 64, 1024
 _NEAR_HOLE, _SOURCE_HOLE, _LENGTH_HOLE = 0x4C53_0001, 0x4C53_0002, 0x4C53_0003
 _LOOPBACK = 1  # A trial run of a program takes place there.
 _NO_LABELS = (0,) * DEEPEST_PUSH
@@ -76,7 +76,7 @@ class Ebpf(Accelerator):
         sized = ("labels", "prefixes", "ipv6_prefixes", "rules", "paths")
         self.object = BpfObject(OBJECT, dict.fromkeys(sized, entries))
         self._overflowed = overflowed
-        self._links = self.object.map("links")
+        self._links, self._high_links = map(self.object.map, ("links", "high_links"))
         self._labels = self.object.map("labels")
         self._prefixes = {
             IPV4_FAMILY: self.object.map("prefixes"),
@@ -133,17 +133,19 @@ class Ebpf(Accelerator):
 
     def set_link(self, index: int, traits: tuple[Interface, Attachment, bool] | None) -> None:
         """The last of its traits is whether the kernel's MPLS takes packets from it too."""
+        links = self._links if index < _LOW_INDEXES else self._high_links
         if traits is None:
-            self._links.discard(_INDEX.pack(index))
+            links.put(_INDEX.pack(index), bytes(_LINK.size))
+            links.discard(_INDEX.pack(index))
             return
         interface, attachment, shared = traits
         tunnel = 0, 0, 0
         if attachment.framing is Framing.UDP and interface.addresses:
             own, subnet, _ = interface.addresses[0]
             tunnel = own, prefix_address(subnet), (1 << 32) - (1 << 32 - prefix_length(subnet))
-        flags = attachment.satellite, interface.mac is None, shared
+        flags = attachment.satellite, interface.mac is None, shared, True
         value = _LINK.pack(interface.mac or b"", *flags, *(each.to_bytes(4) for each in tunnel))
-        self._links.put(_INDEX.pack(index), value)
+        links.put(_INDEX.pack(index), value)
 
     def set_label(self, key: LabelKey, action: Action | None) -> None:
         self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
@@ -277,9 +279,10 @@ class Ebpf(Accelerator):
         packet = Datagram(*ends, 253, 64, 0, False, bytes(32)).encode()
         stack = encode_stack([IPV4_EXPLICIT_NULL], 0, 64)
         frame = bytes(12) + ETHERTYPE_MPLS.to_bytes(2) + stack + packet
-        self._links.put(_INDEX.pack(_LOOPBACK), bytes(_LINK.size))
+        loopback = Interface(_LOOPBACK, "lo", True, 0, mac=bytes(6))
+        self.set_link(_LOOPBACK, (loopback, Attachment(False), False))
         _, after = self.object.try_out("lsrd_in", frame)
-        self._links.discard(_INDEX.pack(_LOOPBACK))
+        self.set_link(_LOOPBACK, None)
         if after[12:] != ETHERTYPE_IPV4.to_bytes(2) + packet:
             raise OSError("this kernel does not let an eBPF program pop a label")
 

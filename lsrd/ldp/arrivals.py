@@ -18,6 +18,9 @@ from lsrd.mpls.labels import FIRST_LABEL
 from lsrd.mpls.rib import Rib
 from lsrd.wire.address import Prefix
 
+_STREAM = 1024  # So many at once are a table on its way.
+_LONGEST_WAIT = 1.0
+
 Table = Mapping[Prefix, object] | AbstractSet[Prefix]
 
 
@@ -58,6 +61,11 @@ class Arrivals:
     def _work_off(self, peer: Peer) -> Job:
         waiting = self._waiting[peer]
         try:
+            # A peer's writes wait for our reads, and the FECs work meanwhile, unlabelled.
+            seen, latest = _STREAM, self._agenda.now + _LONGEST_WAIT
+            while len(waiting) > seen and self._agenda.now < latest:
+                seen = len(waiting)
+                yield
             while waiting:
                 fecs, waiting[-BULK_SLICE:] = waiting[-BULK_SLICE:], []
                 groups = self._rib.by_routes(fecs)

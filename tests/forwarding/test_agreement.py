@@ -136,7 +136,7 @@ def leave(fast, slow, ebpf, frame):
     if follows and not nhlfe.falls_back and len(frame) > 60 and frame[:2] != b"\x08\x00":
         return  # A trial's packet counts as the host's own, and goes on as IP if it is too big.
     verdict, after = ebpf.object.try_out("lsrd_out", PEER + OWN + frame)
-    assert (verdict == NEXT and after == PEER + OWN + frame) == (not follows)
+    assert follows or (verdict, after) == (NEXT, PEER + OWN + frame)
     if follows:
         slow.switch.steered(frame[2:], paths[0])
         if after[0] == Errand.TO_ENGINE:

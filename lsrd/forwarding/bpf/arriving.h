@@ -17,8 +17,38 @@ INLINE int finish_offloads(struct __sk_buff *skb, struct link *link)
 	return cross(skb, link->bare || link->own ? TO_PYTHON : TO_LINK, 0);
 }
 
-INLINE int labelled(struct __sk_buff *skb, struct link *link)
+enum { IS_IP = 1, IS_ECHO = 2 };
+
+/* What is under the one or two labels that end at this offset: its flags, and above them a type. */
+APART u32 inspect(struct __sk_buff *skb, u32 at, u32 bottom)
 {
+	void *start = frame(skb, sizeof(struct ethernet) + 8 + sizeof(struct ipv4));
+	if (!bottom || !start)
+		return ETH_IPV4 << 16;
+	struct ipv4 *ip = start + sizeof(struct ethernet) + 4 + ((at - sizeof(struct ethernet) - 4) & 4);
+	if ((void *)(ip + 1) > (void *)FIELD(skb, data_end) || !is_ip(ip, length_of(skb) - at))
+		return ETH_IPV4 << 16;
+	return is_ipv6(ip) ? ETH_IPV6 << 16 | IS_IP : ETH_IPV4 << 16 | IS_IP | IS_ECHO * is_for_loopback(ip);
+}
+
+/* The size, with its labels, of each packet that a run of TCP will be cut into. 0 if unknown. */
+APART u32 segment_size(struct __sk_buff *skb, u32 at, u32 payload)
+{
+	struct ipv4 ip;
+	u8 words;
+	if (!(payload & IS_IP) || load_bytes(skb, at, &ip, sizeof ip) || protocol_of(&ip) != TCP)
+		return 0;
+	at += is_ipv6(&ip) ? sizeof(struct ipv6) : (ip.version_and_size & 0xF) * 4;
+	if (load_bytes(skb, at + 12, &words, 1))
+		return 0;
+	return at - sizeof(struct ethernet) + (words >> 4) * 4 + skb->gso_size;
+}
+
+APART int labelled(struct __sk_buff *skb)
+{
+	struct link *link = link_at(interface_of(skb));
+	if (!link)
+		return TC_CONTINUE;
 	u32 octets = length_of(skb) - sizeof(struct ethernet);
 	int removed = 1;
 	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
@@ -29,18 +59,17 @@ INLINE int labelled(struct __sk_buff *skb, struct link *link)
 		top = be32(*++stack);
 		removed = 2;
 	}
-	struct ipv4 *ip = (struct ipv4 *)(stack + 1);
-	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM, size = octets;
-	int carries_ip = bottom && is_ip(ip, octets - 4 * removed);
-	int is_echo = carries_ip && is_for_loopback(ip);
-	u16 type = carries_ip && is_ipv6(ip) ? ETH_IPV6 : ETH_IPV4;
+	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM;
+	u32 at = sizeof *ethernet + 4 * removed, payload = inspect(skb, at, bottom);
+	u32 type = payload >> 16, carries_ip = payload & IS_IP, is_echo = payload & IS_ECHO;
 	if (label <= IPV6_NULL && !bottom)
 		return pass_up(skb);
 
 	struct entry *entry = 0, *path = 0;
 	struct label_key own = {ANY_LABEL, interface_of(skb)}, platform = {label};
 	if (link->satellite) {
-		__builtin_memcpy(own.source, ethernet->source, sizeof ethernet->source);
+		if (load_bytes(skb, sizeof ethernet->destination, own.source, sizeof ethernet->source))
+			return pass_up(skb);
 		if (!lookup(&labels, &own)) {
 			if (is_incomplete())
 				return pass_up(skb);
@@ -63,17 +92,14 @@ INLINE int labelled(struct __sk_buff *skb, struct link *link)
 			return pass_up(skb);
 		if (entry->pair)
 			return select_copy(skb, entry);
-		path = path_of(entry, skb, bottom ? sizeof *ethernet + 4 * removed : 0);
+		path = path_of(entry, skb, bottom ? at : 0);
 		way = way_of(path);
 	}
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? SWAP : POP;
 	int to_ip = bottom && !way.depth;
-	if (skb->gso_size) {
-		size = carries_ip ? segment_size(skb, ip, sizeof *ethernet + 4 * removed) : 0;
-		if (!size)
-			return finish_offloads(skb, link);
-		size += 4 * removed;
-	}
+	u32 size = skb->gso_size ? segment_size(skb, at, payload) : octets;
+	if (!size)
+		return finish_offloads(skb, link);
 	if (!bottom && (way.falls_back || !way.adjacency))
 		return finish(way.falls_back ? STACKED_FALLBACK : NO_LABEL, TC_DROP);
 	if (way.adjacency && !way.adjacency->interface)
@@ -106,9 +132,12 @@ INLINE int labelled(struct __sk_buff *skb, struct link *link)
 		((u8 *)stack)[3] = ttl;
 	if (entry)
 		add(&entry->count, octets, outcome);
-	if (path && way.adjacency)
-		return transmit(skb, way.adjacency, to_ip ? type : ETH_MPLS, path, top >> TC_SHIFT,
-				outcome);
+	if (path && way.adjacency) {
+		u32 queues = way.falls_back ? 0 : queues_of(path);
+		if (prepare(skb, way.number, to_ip ? type : ETH_MPLS, queues, top >> TC_SHIFT))
+			return finish(SEND_FAILED, TC_DROP);
+		return start_again(skb, &way, outcome);
+	}
 	if (way.falls_back)
 		skb->tc_index = COUNTED_FALLBACK;
 	return finish(outcome, TC_CONTINUE);
@@ -152,17 +181,15 @@ INLINE int arrive(struct __sk_buff *skb)
 	if ((protocol != be16(ETH_MPLS) && protocol != be16(ETH_IPV4)) ||
 	    skb->pkt_type != PACKET_HOST || skb->vlan_present)
 		return TC_CONTINUE;
-	struct link *link = item(&links, interface_of(skb));
-	if (!link || skb->mark == SENT_BY_PYTHON) {
-		skb->mark = link ? 0 : skb->mark;
+	struct link *link = link_at(interface_of(skb));
+	if (!link || is_from_python(skb))
 		return TC_CONTINUE;
-	}
 	int is_echo = 0;
 	u32 sender = 0;
 	if (protocol == be16(ETH_IPV4)) {
 		u32 at = link->bare ? 0 : sizeof(struct ethernet);
 		struct wrapping outer;
-		if (load_bytes(skb, at, &outer, sizeof outer))
+		if (read_header(skb, at, (u32 *)&outer, sizeof outer))
 			return TC_CONTINUE;
 		if (link->own && is_wrapped(skb, link, &outer, at))
 			sender = outer.ip.source;
@@ -171,5 +198,5 @@ INLINE int arrive(struct __sk_buff *skb)
 	}
 	if ((link->bare && add_ethernet(skb)) || (sender && unwrap(skb, sender)))
 		return finish(SEND_FAILED, TC_DROP);
-	return is_echo ? pass_up(skb) : labelled(skb, link);
+	return is_echo ? pass_up(skb) : labelled(skb);
 }

@@ -47,6 +47,16 @@ INLINE void *pulled_frame(struct __sk_buff *skb, u32 length)
 	return frame(skb, length);
 }
 
+/* Copy so many octets from an offset of 0 or 14. They are nearly always at hand. */
+INLINE int read_header(struct __sk_buff *skb, u32 at, u32 *to, u32 length)
+{
+	void *start = frame(skb, sizeof(struct ethernet) + length);
+	if (!start || !at)
+		return load_bytes(skb, at, to, length);
+	__builtin_memcpy(to, (u32 *)(start + sizeof(struct ethernet)), length);
+	return 0;
+}
+
 INLINE int is_ipv6(void *ip)
 {
 	return *(u8 *)ip >> 4 == 6;
@@ -80,7 +90,7 @@ INLINE void set_ttl(struct ipv4 *ip, u8 ttl)
  * frame. The first tag pushed is kept out of the frame, so it takes two. This is a side effect,
  * which ebpf.py tries out before it relies on it.
  */
-INLINE int retype(struct __sk_buff *skb, u16 type)
+APART int retype(struct __sk_buff *skb, u32 type)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
@@ -110,7 +120,7 @@ INLINE int add_ethernet(struct __sk_buff *skb)
  * pending checksum, but the kernel declines to adjust one: so ask it to, on two octets that are
  * put back afterwards.
  */
-INLINE int is_unfinished(struct __sk_buff *skb)
+APART int is_unfinished(struct __sk_buff *skb)
 {
 	u16 *first = frame(skb, sizeof *first);
 	if (skb->gso_size || !first)
@@ -133,16 +143,6 @@ INLINE u8 protocol_of(struct ipv4 *ip)
 {
 	u8 six = ((volatile struct ipv6 *)ip)->protocol, four = ((volatile struct ipv4 *)ip)->protocol;
 	return is_ipv6(ip) ? six : four;
-}
-
-/* The size of each IP packet that a run of TCP, at this offset, will be cut into. 0 if unknown. */
-INLINE u32 segment_size(struct __sk_buff *skb, struct ipv4 *ip, u32 at)
-{
-	u32 header = is_ipv6(ip) ? sizeof(struct ipv6) : (ip->version_and_size & 0xF) * 4;
-	u8 words;
-	if (protocol_of(ip) != TCP || load_bytes(skb, at + header + 12, &words, 1))
-		return 0;
-	return header + (words >> 4) * 4 + skb->gso_size;
 }
 
 INLINE int is_ip(struct ipv4 *ip, u32 octets)

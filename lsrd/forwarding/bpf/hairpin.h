@@ -20,6 +20,15 @@ struct envelope {
 	};
 };
 
+/* The mark is cleared, as it is none of the host's. */
+INLINE int is_from_python(struct __sk_buff *skb)
+{
+	if ((u32)FIELD(skb, mark) != SENT_BY_PYTHON)
+		return 0;
+	skb->mark = 0;
+	return 1;
+}
+
 INLINE u32 named_link(struct envelope *envelope)
 {
 	return be16(envelope->interface[0]) << 16 | be16(envelope->interface[1]);
@@ -50,7 +59,7 @@ INLINE u32 seal(struct __sk_buff *skb, enum errand errand, u32 path)
 	return hairpin->near;
 }
 
-INLINE int cross(struct __sk_buff *skb, enum errand errand, u32 path)
+APART int cross(struct __sk_buff *skb, u32 errand, u32 path)
 {
 	u32 near = seal(skb, errand, path);
 	return near ? redirect(near, 0) : finish(SEND_FAILED, TC_DROP);
@@ -77,7 +86,7 @@ INLINE int hand_back(struct __sk_buff *skb, enum outcome outcome)
 INLINE int deliver(struct envelope *envelope)
 {
 	u32 interface = named_link(envelope);
-	struct link *link = item(&links, interface);
+	struct link *link = link_at(interface);
 	if (!link)
 		return finish(SEND_FAILED, TC_DROP);
 	__builtin_memcpy(envelope, link->address, sizeof link->address);

@@ -76,9 +76,11 @@ INLINE int is_too_big(struct way *way, u32 octets)
 	return octets + 4 * way->depth > room_of(way->adjacency, way->depth);
 }
 
-/* The way has an adjacency, and the frame fits it and is finished. */
+/* The way has an adjacency, and the frame fits it and is finished. One that is `on_its_way` out of
+ * that interface need not start again.
+ */
 INLINE int push(struct __sk_buff *skb, struct entry *entry, struct entry *path, struct way *way,
-		struct ipv4 *ip)
+		struct ipv4 *ip, int on_its_way)
 {
 	struct adjacency *to = way->adjacency;
 	struct treatment *treatment = item(&treatments, path->treatment);
@@ -104,7 +106,9 @@ INLINE int push(struct __sk_buff *skb, struct entry *entry, struct entry *path, 
 						(n + 1 == depth ? BOTTOM : 0));
 	}
 	add(&entry->count, octets, outcome);
-	return transmit(skb, to, type, path, tc, outcome);
+	if (prepare(skb, way->number, type, way->falls_back ? 0 : queues_of(path), tc))
+		return finish(SEND_FAILED, TC_DROP);
+	return on_its_way ? finish(outcome, TC_CONTINUE) : start_again(skb, way, outcome);
 }
 
 /* A datagram of the host's own is not sent again, so the one that teaches it the LSP's MTU goes on
@@ -138,13 +142,11 @@ INLINE int leave(struct __sk_buff *skb)
 		skb->cb[0] = 0;
 		return TC_CONTINUE;
 	}
-	if (skb->mark == SENT_BY_PYTHON) {
-		skb->mark = 0;
+	if (is_from_python(skb))
 		return TC_CONTINUE;
-	}
 	if ((skb->protocol != be16(ETH_IPV4) && skb->protocol != be16(ETH_IPV6)) || skb->vlan_present)
 		return TC_CONTINUE;
-	struct link *link = item(&links, interface_of(skb));
+	struct link *link = link_at(interface_of(skb));
 	if (!link || is_incomplete())
 		return TC_CONTINUE;
 	u32 at = link->bare ? 0 : sizeof(struct ethernet), octets = length_of(skb) - at;
@@ -157,7 +159,7 @@ INLINE int leave(struct __sk_buff *skb)
 		next_hop = as_number(ethernet->destination);
 	}
 	struct ipv4 ip;
-	if (load_bytes(skb, at, &ip, sizeof ip) || is_own_rsvp(skb, &ip))
+	if (read_header(skb, at, (u32 *)&ip, sizeof ip) || is_own_rsvp(skb, &ip))
 		return TC_CONTINUE;
 	struct entry *entry = classify(skb, &ip, at, 32);
 	if (!entry)
@@ -183,7 +185,9 @@ INLINE int leave(struct __sk_buff *skb)
 			       spare(skb, number + 1) : cross(skb, TO_ENGINE, number + 1);
 	if (way.depth && is_unfinished(skb))
 		return cross(skb, TO_ENGINE, number + 1);
-	return push(skb, entry, path, &way, &ip);
+	/* The kernel has noted its length for the qdisc already, and a modem's rate must count labels. */
+	int is_exact = link->satellite || way.adjacency->destination;
+	return push(skb, entry, path, &way, &ip, !is_exact && !way.falls_back);
 }
 
 /* On a route of ours, after netfilter and before the next hop is resolved. What the engine has no
@@ -204,8 +208,8 @@ INLINE int divert(struct __sk_buff *skb)
 			return way.falls_back ? let_fall(skb, entry, length_of(skb), ROUTE_ON) : ROUTE_ON;
 		if (entry->paths > 1 && leads_to(entry, interface_of(skb), ANY_ADDRESS))
 			path = 1;
-		else if (entry->paths > 1)
-			path = 1 + find_path(entry->group, entry->paths, interface_of(skb), ANY_ADDRESS);
+		else if ((path = find_path(entry->group, entry->paths, interface_of(skb), ANY_ADDRESS)))
+			path++;
 	}
 	return add_ethernet(skb) ? finish(SEND_FAILED, TC_DROP) : cross(skb, TO_ENGINE, path);
 }
@@ -251,7 +255,7 @@ INLINE int in_hairpin(struct __sk_buff *skb)
 	struct ipv4 ip;
 	u32 at = sizeof(struct ethernet), octets = length_of(skb) - at;
 	if (hairpin->incomplete || (is_near && is_unfinished(skb)) ||
-	    load_bytes(skb, at, &ip, sizeof ip))
+	    read_header(skb, at, (u32 *)&ip, sizeof ip))
 		return TC_OK;
 	if (known && !is_ipv6(&ip))
 		ip.source = matched;
@@ -272,5 +276,5 @@ INLINE int in_hairpin(struct __sk_buff *skb)
 	}
 	if (!way.adjacency->interface)
 		return finish(UNRESOLVED, TC_DROP);
-	return is_too_big(&way, octets) ? TC_OK : push(skb, entry, path, &way, &ip);
+	return is_too_big(&way, octets) ? TC_OK : push(skb, entry, path, &way, &ip, 0);
 }

@@ -6,8 +6,11 @@ INLINE u32 seen_of(struct pair *pair, u32 block)
 	return pair->slots[slot].block == block ? pair->slots[slot].seen : 0;
 }
 
-INLINE int keeps(struct pair *pair, u32 number)
+APART int keeps(u32 index, u32 number)
 {
+	struct pair *pair = item(&pairs, index);
+	if (!pair)
+		return 0;
 	u64 now = ktime_get_ns();
 	spin_lock(&pair->lock);
 	int kept, stalled = !pair->kept_at || now > pair->kept_at + pair->timeout;
@@ -48,7 +51,7 @@ INLINE int select_copy(struct __sk_buff *skb, struct entry *entry)
 	if (!(top & BOTTOM) || !is_ip((struct ipv4 *)(stack + 2), octets - 8))
 		return pass_up(skb);
 	u16 type = is_ipv6(stack + 2) ? ETH_IPV6 : ETH_IPV4;
-	if (!keeps(pair, be32(stack[1])))
+	if (!keeps(entry->pair, be32(stack[1])))
 		return finish(DUPLICATE, TC_DROP);
 	if (remove_labels(skb, 2, type))
 		return finish(SEND_FAILED, TC_DROP);
@@ -70,8 +73,9 @@ INLINE int send_copy(struct __sk_buff *skb, struct entry *path, u32 dscp, u32 tt
 	stack[0] = be32(path->labels[0] << LABEL_SHIFT | tc << TC_SHIFT | BOTTOM | ttl);
 	stack[1] = be32(number);
 	skb->priority = 0;
-	if (address(skb, to, ETH_MPLS, queue_of(path, tc), PUSH))
+	if (prepare(skb, path->adjacency, ETH_MPLS, queues_of(path), tc))
 		return 0;
+	skb->cb[0] = SENT_BY_US;
 	clone_redirect(skb, to->interface, 0);
 	return 1;
 }

@@ -2,13 +2,6 @@
 
 enum { SENT_BY_US = 0x6C737264 }; /* in skb->cb, so that `lsrd_out` does not label it again */
 
-INLINE u32 queue_of(struct entry *entry, u32 tc)
-{
-	struct treatment *treatment = entry->qid ? item(&treatments, entry->treatment) : 0;
-	u32 qid = treatment ? treatment->qids[tc & 7] : 0;
-	return qid ? qid : entry->qid;
-}
-
 /* The octets that a link has for labels and what they carry. */
 INLINE u32 room_of(struct adjacency *to, int labelled)
 {
@@ -54,10 +47,18 @@ APART int wrap(struct __sk_buff *skb, u32 source, u32 destination, u32 dscp)
 	return 0;
 }
 
-/* Make it ready to be redirected to the adjacency's interface. */
-INLINE int address(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qid,
-		   enum outcome outcome)
+/* Returns 0 once it is ready for the adjacency's interface. `queues` is an entry's pair of them. */
+APART int prepare(struct __sk_buff *skb, u32 adjacency, u32 type, u32 queues, u32 tc)
 {
+	struct adjacency *to = item(&adjacencies, adjacency);
+	struct treatment *treatment = item(&treatments, queues >> 16);
+	if (!to || !treatment)
+		return -1;
+	if (to->destination && type == ETH_MPLS) {
+		if (wrap(skb, to->source, to->destination, treatment->phbs[tc & 7]))
+			return -1;
+		type = ETH_IPV4;
+	}
 	/* A link with no Ethernet header takes the type from the packet's protocol. */
 	if (to->bare && type == ETH_MPLS && retype(skb, type))
 		return -1;
@@ -66,9 +67,10 @@ INLINE int address(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qi
 		return -1;
 	__builtin_memcpy(ethernet, to->addresses, sizeof to->addresses);
 	ethernet->type = be16(type);
-	skb->cb[0] = SENT_BY_US;
-	if (!qid || outcome == FALLBACK)
+	u32 qid = (u16)queues;
+	if (!qid)
 		return 0;
+	qid = treatment->qids[tc & 7] ? treatment->qids[tc & 7] : qid;
 	if (!to->destination) /* An IP-only network sorts by DSCP, and is told of no QID. */
 		skb->priority = QID_PRIORITY + qid;
 	if (to->tagged) {
@@ -80,16 +82,14 @@ INLINE int address(struct __sk_buff *skb, struct adjacency *to, u16 type, u32 qi
 	return 0;
 }
 
-INLINE int transmit(struct __sk_buff *skb, struct adjacency *to, u16 type, struct entry *path,
-		    u32 tc, enum outcome outcome)
+/* Its treatment, and its own QID. */
+INLINE u32 queues_of(struct entry *path)
 {
-	if (to->destination && type == ETH_MPLS) {
-		struct treatment *treatment = item(&treatments, path->treatment);
-		if (wrap(skb, to->source, to->destination, treatment ? treatment->phbs[tc & 7] : 0))
-			return finish(SEND_FAILED, TC_DROP);
-		type = ETH_IPV4;
-	}
-	if (address(skb, to, type, queue_of(path, tc), outcome))
-		return finish(SEND_FAILED, TC_DROP);
-	return finish(outcome, redirect(to->interface, 0));
+	return path->treatment << 16 | path->qid;
+}
+
+INLINE int start_again(struct __sk_buff *skb, struct way *way, enum outcome outcome)
+{
+	skb->cb[0] = SENT_BY_US;
+	return finish(outcome, redirect(way->adjacency->interface, 0));
 }

@@ -66,9 +66,11 @@ struct link {
 	u8 satellite;
 	u8 bare;    /* it has no Ethernet header */
 	u8 shared;  /* the kernel's own MPLS takes packets from it too */
-	u8 unused[3];
+	u8 present, unused[2];
 	u32 own, subnet, mask; /* where labels come in UDP: to what address, and from where */
 };
+
+enum { LOW_INDEXES = 1024 };
 
 struct treatment {
 	u8 tcs[64];  /* by DSCP */
@@ -107,7 +109,8 @@ MAP(prefixes, LPM_TRIE, struct prefix_key, struct entry, 1, NO_PREALLOC);
 MAP(ipv6_prefixes, LPM_TRIE, struct ipv6_key, struct entry, 1, NO_PREALLOC);
 MAP(paths, HASH, struct path_key, struct entry, 1, NO_PREALLOC);
 MAP(rules, LPM_TRIE, struct rule_key, struct entry, 1, NO_PREALLOC);
-MAP(links, HASH, u32, struct link, 1 << 13, NO_PREALLOC);
+MAP(links, ARRAY, u32, struct link, LOW_INDEXES, 0);
+MAP(high_links, HASH, u32, struct link, 1 << 13, NO_PREALLOC);
 MAP(queues, HASH, u32, struct count, 1 << 16, NO_PREALLOC);
 MAP(adjacencies, ARRAY, u32, struct adjacency, 1 << 16, 0);
 MAP(fallbacks, ARRAY, u32, struct fallback, 1 << 16, 0);
@@ -119,6 +122,13 @@ MAP(outcomes, PERCPU_ARRAY, u32, u64, OUTCOMES, 0);
 INLINE void *item(void *array, u32 index)
 {
 	return lookup(array, &index);
+}
+
+/* Every packet of a link asks this, and an array answers without a call. */
+INLINE struct link *link_at(u32 interface)
+{
+	struct link *link = item(&links, interface);
+	return !link ? item(&high_links, interface) : link->present ? link : 0;
 }
 
 INLINE int finish(enum outcome outcome, int verdict)

@@ -48,7 +48,8 @@ INLINE struct entry *path_of(struct entry *entry, struct __sk_buff *skb, u32 at)
 	return numbered_path(entry, number);
 }
 
-enum { MOST_PATHS = 64, ANY_ADDRESS = -1 };
+/* With more paths than this, diversions.py gives a FEC a route. */
+enum { MOST_FOLLOWED = 16, ANY_ADDRESS = -1 };
 
 INLINE u64 as_number(u16 *address)
 {
@@ -66,7 +67,7 @@ INLINE int leads_to(struct entry *path, u32 interface, u64 address)
 APART int find_path(u32 group, u32 count, u32 interface, u64 address)
 {
 #pragma nounroll
-	for (u32 number = 1; number < MOST_PATHS && number < count; number++) {
+	for (u32 number = 1; number < MOST_FOLLOWED && number < count; number++) {
 		struct path_key key = {group, number};
 		struct entry *path = lookup(&paths, &key);
 		if (path && leads_to(path, interface, address))
@@ -80,6 +81,7 @@ struct way {
 	struct adjacency *adjacency; /* null: to the kernel */
 	u32 depth;
 	int falls_back;
+	u32 number; /* the adjacency's */
 };
 
 INLINE struct way way_of(struct entry *entry)
@@ -87,7 +89,8 @@ INLINE struct way way_of(struct entry *entry)
 	struct fallback *fallback = entry->fallback ? item(&fallbacks, entry->fallback) : 0;
 	if (fallback && fallback->active) {
 		struct adjacency *detour = item(&adjacencies, fallback->detour);
-		return (struct way){detour && detour->interface ? detour : 0, 0, 1};
+		return (struct way){detour && detour->interface ? detour : 0, 0, 1, fallback->detour};
 	}
-	return (struct way){entry->adjacency ? item(&adjacencies, entry->adjacency) : 0, entry->depth};
+	u32 number = entry->adjacency;
+	return (struct way){number ? item(&adjacencies, number) : 0, entry->depth, 0, number};
 }
