@@ -73,11 +73,12 @@ class Ebpf(Accelerator):
         """Raises OSError if this host cannot run the program."""
         if not OBJECT.exists():
             raise OSError(f"{OBJECT} is missing; install lsrd with pip, which builds it")
-        sized = ("labels", "prefixes", "ipv6_prefixes", "rules", "paths")
+        sized = ("labels", "terminal_labels", "prefixes", "ipv6_prefixes", "rules", "paths")
         self.object = BpfObject(OBJECT, dict.fromkeys(sized, entries))
         self._overflowed = overflowed
         self._links, self._high_links = map(self.object.map, ("links", "high_links"))
         self._labels = self.object.map("labels")
+        self._terminal_labels = self.object.map("terminal_labels")
         self._prefixes = {
             IPV4_FAMILY: self.object.map("prefixes"),
             IPV6_FAMILY: self.object.map("ipv6_prefixes"),
@@ -148,11 +149,11 @@ class Ebpf(Accelerator):
         links.put(_INDEX.pack(index), value)
 
     def set_label(self, key: LabelKey, action: Action | None) -> None:
-        self._set(self._labels, _label_key(key), 0, action and _pack(action, 0))
+        self._set(*self._locate_label(key), 0, action and _pack(action, 0))
 
     def add_pops(self, labels: Collection[int]) -> None:
         values = (_NO_COUNT + _pack(TO_KERNEL, 0)) * len(labels)
-        self._put_many(self._labels, _label_keys(labels), values, len(labels))
+        self._put_many(self._labels, array("I", labels).tobytes(), values, len(labels))
 
     def add_lsps(self, lsps: Lsps, first: Action) -> None:
         """Each has the `first` one's action, but for its label."""
@@ -161,7 +162,7 @@ class Ebpf(Accelerator):
         words = memoryview(values).cast("I")
         out_labels = array("I", [nhlfe.out_label or 0 for nhlfe in lsps.nhlfes])
         words[_COUNT.size // 4 :: _ENTRY_SIZE // 4] = out_labels
-        self._put_many(self._labels, _label_keys(lsps.in_labels), bytes(values), count)
+        self._put_many(self._labels, array("I", lsps.in_labels).tobytes(), bytes(values), count)
         values[_LENGTH_OFFSET::_ENTRY_SIZE] = bytes([fec & 0xFF for fec in fecs])
         table = self._prefixes[prefix_family(fecs[0])]
         if prefix_family(fecs[0]) == IPV4_FAMILY:
@@ -217,7 +218,7 @@ class Ebpf(Accelerator):
         self._queues.discard(_INDEX.pack(qid))
 
     def count_label(self, key: LabelKey) -> Count:
-        return Count(*_COUNT.unpack(_counted(self._labels, _label_key(key), 0)))
+        return Count(*_COUNT.unpack(_counted(*self._locate_label(key), 0)))
 
     def count_fec(self, key: FecKey) -> Count:
         prefix, selector = key
@@ -232,6 +233,12 @@ class Ebpf(Accelerator):
 
     def outcomes(self) -> Counter[Outcome]:
         return self._read_outcomes() - self._outcomes_at_start
+
+    def _locate_label(self, key: LabelKey) -> tuple[Map, bytes]:
+        if isinstance(key, int):
+            return self._labels, _INDEX.pack(key)
+        interface, mac, label = key
+        return self._terminal_labels, _LABEL_KEY.pack(label, interface, mac)
 
     def _locate(self, prefix: Prefix) -> tuple[Map, bytes]:
         key = _INDEX.pack(prefix_length(prefix)) + pack_address(prefix_address(prefix))
@@ -315,18 +322,6 @@ def _counted(table: Map, key: bytes, length: int) -> bytes:
     """An entry's counters. A trie may answer with a shorter prefix's entry, which is not it."""
     value = table.get(key)
     return value[: _COUNT.size] if value and value[_LENGTH_OFFSET] == length else _NO_COUNT
-
-
-def _label_key(key: LabelKey) -> bytes:
-    interface, mac, label = (0, b"", key) if isinstance(key, int) else key
-    return _LABEL_KEY.pack(label, interface, mac)
-
-
-def _label_keys(labels: Collection[int]) -> bytes:
-    """Of platform-wide ones."""
-    keys = bytearray(_LABEL_KEY.size * len(labels))
-    memoryview(keys).cast("I")[:: _LABEL_KEY.size // 4] = array("I", labels)
-    return bytes(keys)
 
 
 def _ipv4_keys(prefixes: Sequence[Prefix]) -> bytes:

@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
@@ -83,7 +84,8 @@ class Engine:
             cleanup.callback(neighbours.close)
             self._ports = Ports(near, far, marked=ebpf is not None)
             cleanup.callback(self._ports.close)
-            self.tables = Tables(fib, rib, neighbours, ebpf or Accelerator())
+            on_new_exit = partial(context.soon, self._check_links)
+            self.tables = Tables(fib, rib, neighbours, ebpf or Accelerator(), on_new_exit)
             self.tables.seed = context.random.getrandbits(32)
             self._switch = Switch(self.tables, self._ports, time.monotonic, self._echo)
             for ethertype in (ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_MPLS):
@@ -121,6 +123,7 @@ class Engine:
         interfaces = self._rib.interfaces
         for index in self._present - interfaces.keys():
             self._ports.forget(index)
+            self.tables.exits.discard(index)
         self._present = {n for n, i in interfaces.items() if i.up or n not in self._hairpin}
         self._reconciler.interfaces_changed({n: wanted[n].framing for n in wanted})
         self.links.set(wanted)

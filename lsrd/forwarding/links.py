@@ -5,7 +5,7 @@ takes the labelled ones that arrive, and routes bring the engine those that leav
 """
 
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from lsrd.core.context import Context
@@ -16,6 +16,7 @@ from lsrd.forwarding.model import NO_ADDRESS, Attachment, Framing, Outcome, send
 from lsrd.forwarding.ports import Ports
 from lsrd.forwarding.switch import Switch
 from lsrd.forwarding.tables import Tables
+from lsrd.linux.bpf import Program
 from lsrd.linux.sockets import takes_mpls
 from lsrd.mpls.interfaces import Interface
 from lsrd.mpls.rib import NextHop, is_attached
@@ -36,7 +37,7 @@ class Link:
     """Likewise from its egress."""
     fault: str | None = None
     """Why no labelled packet can be taken from it."""
-    hooked: bool = False
+    hooked: set[bool] = field(default_factory=set)
 
 
 class Links:
@@ -89,19 +90,19 @@ class Links:
         self._switch.shared = frozenset(shared)
 
     def _hook(self, index: int, link: Link, ebpf: Ebpf, hooks: Hooks) -> None:
-        causes: list[str | None] = []
-        moved = False
-        for egress, program in enumerate((ebpf.arriving, ebpf.leaving)):
+        def keep(egress: bool, program: Program) -> str | None:
             try:
-                moved |= hooks.keep(index, bool(egress), program)
-                causes.append(None)
+                if hooks.keep(index, egress, program) and egress in link.hooked:
+                    text = f"{link.name}: something removed or displaced our program; it is back"
+                    self._context.warn_rarely("forwarding", "displaced", text)
             except OSError as error:
-                causes.append(error.strerror or str(error))
-        if moved and link.hooked:
-            text = f"{link.name}: something removed or displaced our programs; they are back"
-            self._context.warn_rarely("forwarding", "displaced", text)
-        link.swaps_in_python, link.needs_routes = causes
-        link.hooked = True
+                return error.strerror or str(error)
+            link.hooked.add(egress)
+            return None
+
+        link.swaps_in_python = keep(False, ebpf.arriving)
+        if index in self._tables.exits:  # Else the program would only slow the link's packets.
+            link.needs_routes = keep(True, ebpf.leaving)
 
     def _listen(self, interface: Interface, link: Link) -> None:
         ports, index, start = self._ports, interface.index, _HEADER * (interface.mac is not None)

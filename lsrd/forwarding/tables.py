@@ -1,7 +1,7 @@
 """The FIB as it is installed: keyed the way packets arrive, and mirrored to the accelerator."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -52,7 +52,15 @@ def as_choice(entry: Nhlfe | Choice | None) -> Choice:
 
 
 class Tables:
-    def __init__(self, fib: Fib, rib: Rib, resolver: Resolver, accelerator: Accelerator) -> None:
+    def __init__(
+        self,
+        fib: Fib,
+        rib: Rib,
+        resolver: Resolver,
+        accelerator: Accelerator,
+        on_new_exit: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._on_new_exit = on_new_exit
         self._fib = fib
         self._terminals: dict[NextHop, _Terminal] = {}
         self._length_counts: Counter[int] = Counter()
@@ -61,6 +69,8 @@ class Tables:
         self.hops = Hops(rib, resolver, accelerator)
         self.ilm: Ilm[LabelKey] = Ilm()
         self.ftn: dict[Prefix, Nhlfe | Choice] = {}
+        self.exits: set[int] = set()
+        """The interfaces that any entry of it has led to."""
         self.lengths: list[int] = []
         """Of the prefixes in `ftn`, longest first."""
         self.sources: dict[tuple[int, bytes], list[NextHop]] = {}
@@ -175,6 +185,7 @@ class Tables:
         fecs, labels, nhlfes = lsps
         for length, count in Counter([fec & 0xFF for fec in fecs if fec not in self.ftn]).items():
             self._count_length(length, count)
+        self._note_exits(nhlfes[0])
         self.ftn.update(zip(fecs, nhlfes, strict=True))
         self.ilm.replace_pops(labels, nhlfes)
         self.accelerator.add_lsps(lsps, self.hops.hold(nhlfes[0], 2 * len(fecs)))
@@ -190,6 +201,8 @@ class Tables:
         if entry == before:
             return
         old, new = as_choice(before), as_choice(entry)
+        for nhlfe in new.nhlfes:
+            self._note_exits(nhlfe)
         for selector, nhlfe in new.rules.items():
             self.accelerator.set_rule((prefix, selector), self.hops.hold(nhlfe))
         if entry is None:
@@ -221,6 +234,12 @@ class Tables:
         if nhlfe.out_label is None or interface is None or interface.carries_labels:
             return True
         return self.hops.framings.get(interface.index) is Framing.UDP
+
+    def _note_exits(self, nhlfe: Nhlfe) -> None:
+        for path in nhlfe.paths:
+            if path.egress.hop.interface not in self.exits:
+                self.exits.add(path.egress.hop.interface)
+                self._on_new_exit()
 
     def _count_length(self, length: int, change: int) -> None:
         self._length_counts[length] += change

@@ -28,15 +28,18 @@ APART u32 inspect(struct __sk_buff *skb, u32 at, u32 bottom)
 	struct ipv4 *ip = start + sizeof(struct ethernet) + 4 + ((at - sizeof(struct ethernet) - 4) & 4);
 	if ((void *)(ip + 1) > (void *)FIELD(skb, data_end) || !is_ip(ip, length_of(skb) - at))
 		return ETH_IPV4 << 16;
-	return is_ipv6(ip) ? ETH_IPV6 << 16 | IS_IP : ETH_IPV4 << 16 | IS_IP | IS_ECHO * is_for_loopback(ip);
+	if (is_ipv6(ip))
+		return ETH_IPV6 << 16 | IS_IP;
+	return ETH_IPV4 << 16 | IS_IP | IS_ECHO * is_for_loopback(ip);
 }
 
 /* The size, with its labels, of each packet that a run of TCP will be cut into. 0 if unknown. */
-APART u32 segment_size(struct __sk_buff *skb, u32 at, u32 payload)
+APART u32 segment_size(struct __sk_buff *skb, u32 at, u32 bottom)
 {
 	struct ipv4 ip;
 	u8 words;
-	if (!(payload & IS_IP) || load_bytes(skb, at, &ip, sizeof ip) || protocol_of(&ip) != TCP)
+	if (!(inspect(skb, at, bottom) & IS_IP) || load_bytes(skb, at, &ip, sizeof ip) ||
+	    protocol_of(&ip) != TCP)
 		return 0;
 	at += is_ipv6(&ip) ? sizeof(struct ipv6) : (ip.version_and_size & 0xF) * 4;
 	if (load_bytes(skb, at + 12, &words, 1))
@@ -44,11 +47,17 @@ APART u32 segment_size(struct __sk_buff *skb, u32 at, u32 payload)
 	return at - sizeof(struct ethernet) + (words >> 4) * 4 + skb->gso_size;
 }
 
-APART int labelled(struct __sk_buff *skb)
+/* The entry that the terminal which sent it has for a label. */
+INLINE struct entry *from_terminal(struct __sk_buff *skb, u32 label)
 {
-	struct link *link = link_at(interface_of(skb));
-	if (!link)
-		return TC_CONTINUE;
+	struct label_key key = {label, interface_of(skb)};
+	if (load_bytes(skb, __builtin_offsetof(struct ethernet, source), key.source, 6))
+		return 0;
+	return lookup(&terminal_labels, &key);
+}
+
+INLINE int labelled(struct __sk_buff *skb, struct link *link)
+{
 	u32 octets = length_of(skb) - sizeof(struct ethernet);
 	int removed = 1;
 	struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + 8 + sizeof(struct ipv4));
@@ -59,32 +68,25 @@ APART int labelled(struct __sk_buff *skb)
 		top = be32(*++stack);
 		removed = 2;
 	}
-	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM;
-	u32 at = sizeof *ethernet + 4 * removed, payload = inspect(skb, at, bottom);
-	u32 type = payload >> 16, carries_ip = payload & IS_IP, is_echo = payload & IS_ECHO;
+	u32 label = top >> LABEL_SHIFT, bottom = top & BOTTOM, at = sizeof *ethernet + 4 * removed;
 	if (label <= IPV6_NULL && !bottom)
 		return pass_up(skb);
 
 	struct entry *entry = 0, *path = 0;
-	struct label_key own = {ANY_LABEL, interface_of(skb)}, platform = {label};
 	if (link->satellite) {
-		if (load_bytes(skb, sizeof ethernet->destination, own.source, sizeof ethernet->source))
-			return pass_up(skb);
-		if (!lookup(&labels, &own)) {
+		if (!from_terminal(skb, ANY_LABEL)) {
 			if (is_incomplete())
 				return pass_up(skb);
-			return lookup(&labels, &platform) ? finish(UNKNOWN_SOURCE, TC_DROP) :
-							    not_ours(link, UNKNOWN_SOURCE);
+			return item(&labels, label) ? finish(UNKNOWN_SOURCE, TC_DROP) :
+						      not_ours(link, UNKNOWN_SOURCE);
 		}
-		own.label = label;
-		entry = lookup(&labels, &own);
-		if (!entry && is_incomplete())
+		if (!(entry = from_terminal(skb, label)) && is_incomplete())
 			return pass_up(skb);
 	}
 	struct way way = {};
 	if (!is_null(label)) {
-		entry = entry ? entry : lookup(&labels, &platform);
-		if (is_echo && ttl <= 1)
+		entry = entry ? entry : item(&labels, label);
+		if (ttl <= 1 && inspect(skb, at, bottom) & IS_ECHO)
 			return pass_up(skb);
 		if (!entry)
 			return is_incomplete() ? pass_up(skb) : not_ours(link, UNKNOWN_LABEL);
@@ -97,7 +99,8 @@ APART int labelled(struct __sk_buff *skb)
 	}
 	enum outcome outcome = way.falls_back ? FALLBACK : way.depth ? SWAP : POP;
 	int to_ip = bottom && !way.depth;
-	u32 size = skb->gso_size ? segment_size(skb, at, payload) : octets;
+	u32 payload = to_ip ? inspect(skb, at, bottom) : ETH_IPV4 << 16, type = payload >> 16;
+	u32 size = skb->gso_size ? segment_size(skb, at, bottom) : octets;
 	if (!size)
 		return finish_offloads(skb, link);
 	if (!bottom && (way.falls_back || !way.adjacency))
@@ -105,7 +108,8 @@ APART int labelled(struct __sk_buff *skb)
 	if (way.adjacency && !way.adjacency->interface)
 		return finish(UNRESOLVED, TC_DROP);
 	removed -= way.depth;
-	if (way.depth > 2 || (to_ip && !carries_ip) || (is_echo && (!way.adjacency || way.falls_back)))
+	if (way.depth > 2 || (to_ip && !(payload & IS_IP)) ||
+	    (payload & IS_ECHO && (!way.adjacency || way.falls_back)))
 		return pass_up(skb);
 	if (way.adjacency) {
 		if (ttl-- <= 1 || size - 4 * removed > room_of(way.adjacency, !to_ip))
@@ -133,8 +137,7 @@ APART int labelled(struct __sk_buff *skb)
 	if (entry)
 		add(&entry->count, octets, outcome);
 	if (path && way.adjacency) {
-		u32 queues = way.falls_back ? 0 : queues_of(path);
-		if (prepare(skb, way.number, to_ip ? type : ETH_MPLS, queues, top >> TC_SHIFT))
+		if (prepare(skb, &way, to_ip ? type : ETH_MPLS, path, top >> TC_SHIFT))
 			return finish(SEND_FAILED, TC_DROP);
 		return start_again(skb, &way, outcome);
 	}
@@ -175,6 +178,26 @@ INLINE int unwrap(struct __sk_buff *skb, u32 sender)
 	return 0;
 }
 
+enum { UNWRAPPED = -2 };
+
+/* IPv4 is ours only if it is an echo request, or has labels in UDP. Returns a verdict, or that. */
+APART int unlabelled(struct __sk_buff *skb)
+{
+	struct link *link = link_at(interface_of(skb));
+	struct wrapping outer;
+	if (!link)
+		return TC_CONTINUE;
+	u32 at = link->bare ? 0 : sizeof(struct ethernet);
+	if (read_header(skb, at, (u32 *)&outer, sizeof outer))
+		return TC_CONTINUE;
+	int wrapped = link->own && is_wrapped(skb, link, &outer, at);
+	if (!wrapped && !is_bare_echo(skb, &outer.ip, at))
+		return TC_CONTINUE;
+	if ((link->bare && add_ethernet(skb)) || (wrapped && unwrap(skb, outer.ip.source)))
+		return finish(SEND_FAILED, TC_DROP);
+	return wrapped ? UNWRAPPED : pass_up(skb);
+}
+
 INLINE int arrive(struct __sk_buff *skb)
 {
 	u32 protocol = skb->protocol;
@@ -182,21 +205,20 @@ INLINE int arrive(struct __sk_buff *skb)
 	    skb->pkt_type != PACKET_HOST || skb->vlan_present)
 		return TC_CONTINUE;
 	struct link *link = link_at(interface_of(skb));
-	if (!link || is_from_python(skb))
+	if (!link)
 		return TC_CONTINUE;
-	int is_echo = 0;
-	u32 sender = 0;
 	if (protocol == be16(ETH_IPV4)) {
-		u32 at = link->bare ? 0 : sizeof(struct ethernet);
-		struct wrapping outer;
-		if (read_header(skb, at, (u32 *)&outer, sizeof outer))
+		struct ethernet *ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4));
+		if (ethernet && !link->bare && !link->own && !is_for_loopback((void *)(ethernet + 1)))
 			return TC_CONTINUE;
-		if (link->own && is_wrapped(skb, link, &outer, at))
-			sender = outer.ip.source;
-		else if (!(is_echo = is_bare_echo(skb, &outer.ip, at)))
-			return TC_CONTINUE;
-	}
-	if ((link->bare && add_ethernet(skb)) || (sender && unwrap(skb, sender)))
+		int verdict = unlabelled(skb);
+		if (verdict != UNWRAPPED)
+			return verdict;
+	} else if (is_from_python(skb)) {
+		return TC_CONTINUE;
+	} else if (link->bare && add_ethernet(skb)) {
 		return finish(SEND_FAILED, TC_DROP);
-	return is_echo ? pass_up(skb) : labelled(skb);
+	}
+	struct link own = *link; /* The verifier would go through it all once for each map. */
+	return labelled(skb, &own);
 }

@@ -90,7 +90,7 @@ INLINE void set_ttl(struct ipv4 *ip, u8 ttl)
  * frame. The first tag pushed is kept out of the frame, so it takes two. This is a side effect,
  * which ebpf.py tries out before it relies on it.
  */
-APART int retype(struct __sk_buff *skb, u32 type)
+INLINE int retype(struct __sk_buff *skb, u32 type)
 {
 	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
 	if (!ethernet)
@@ -107,7 +107,7 @@ INLINE int remove_labels(struct __sk_buff *skb, int count, u16 type)
 }
 
 /* Give an Ethernet header, with no addresses, to a packet that has none. */
-INLINE int add_ethernet(struct __sk_buff *skb)
+APART int add_ethernet(struct __sk_buff *skb)
 {
 	struct ethernet *ethernet;
 	if (change_head(skb, sizeof *ethernet, 0) || !(ethernet = frame(skb, sizeof *ethernet)))
@@ -120,7 +120,7 @@ INLINE int add_ethernet(struct __sk_buff *skb)
  * pending checksum, but the kernel declines to adjust one: so ask it to, on two octets that are
  * put back afterwards.
  */
-APART int is_unfinished(struct __sk_buff *skb)
+INLINE int is_unfinished(struct __sk_buff *skb)
 {
 	u16 *first = frame(skb, sizeof *first);
 	if (skb->gso_size || !first)

@@ -106,7 +106,7 @@ INLINE int push(struct __sk_buff *skb, struct entry *entry, struct entry *path, 
 						(n + 1 == depth ? BOTTOM : 0));
 	}
 	add(&entry->count, octets, outcome);
-	if (prepare(skb, way->number, type, way->falls_back ? 0 : queues_of(path), tc))
+	if (prepare(skb, way, type, path, tc))
 		return finish(SEND_FAILED, TC_DROP);
 	return on_its_way ? finish(outcome, TC_CONTINUE) : start_again(skb, way, outcome);
 }

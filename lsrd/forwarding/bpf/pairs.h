@@ -73,7 +73,7 @@ INLINE int send_copy(struct __sk_buff *skb, struct entry *path, u32 dscp, u32 tt
 	stack[0] = be32(path->labels[0] << LABEL_SHIFT | tc << TC_SHIFT | BOTTOM | ttl);
 	stack[1] = be32(number);
 	skb->priority = 0;
-	if (prepare(skb, path->adjacency, ETH_MPLS, queues_of(path), tc))
+	if (prepare_any(skb, path->adjacency, ETH_MPLS, queues_of(path), tc))
 		return 0;
 	skb->cb[0] = SENT_BY_US;
 	clone_redirect(skb, to->interface, 0);

@@ -47,8 +47,18 @@ APART int wrap(struct __sk_buff *skb, u32 source, u32 destination, u32 dscp)
 	return 0;
 }
 
-/* Returns 0 once it is ready for the adjacency's interface. `queues` is an entry's pair of them. */
-APART int prepare(struct __sk_buff *skb, u32 adjacency, u32 type, u32 queues, u32 tc)
+INLINE struct ethernet *address(struct __sk_buff *skb, struct adjacency *to, u16 type)
+{
+	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
+	if (ethernet) {
+		__builtin_memcpy(ethernet, to->addresses, sizeof to->addresses);
+		ethernet->type = be16(type);
+	}
+	return ethernet;
+}
+
+/* `queues` is as `queues_of` gives them. */
+APART int prepare_any(struct __sk_buff *skb, u32 adjacency, u32 type, u32 queues, u32 tc)
 {
 	struct adjacency *to = item(&adjacencies, adjacency);
 	struct treatment *treatment = item(&treatments, queues >> 16);
@@ -62,11 +72,9 @@ APART int prepare(struct __sk_buff *skb, u32 adjacency, u32 type, u32 queues, u3
 	/* A link with no Ethernet header takes the type from the packet's protocol. */
 	if (to->bare && type == ETH_MPLS && retype(skb, type))
 		return -1;
-	struct ethernet *ethernet = frame(skb, sizeof *ethernet);
+	struct ethernet *ethernet = address(skb, to, type);
 	if (!ethernet)
 		return -1;
-	__builtin_memcpy(ethernet, to->addresses, sizeof to->addresses);
-	ethernet->type = be16(type);
 	u32 qid = (u16)queues;
 	if (!qid)
 		return 0;
@@ -86,6 +94,15 @@ APART int prepare(struct __sk_buff *skb, u32 adjacency, u32 type, u32 queues, u3
 INLINE u32 queues_of(struct entry *path)
 {
 	return path->treatment << 16 | path->qid;
+}
+
+/* Returns 0 once the frame is ready for the way's interface. */
+INLINE int prepare(struct __sk_buff *skb, struct way *way, u32 type, struct entry *path, u32 tc)
+{
+	struct adjacency *to = way->adjacency;
+	if (!(path->qid | to->bare | to->destination))
+		return !address(skb, to, type);
+	return prepare_any(skb, way->number, type, way->falls_back ? 0 : queues_of(path), tc);
 }
 
 INLINE int start_again(struct __sk_buff *skb, struct way *way, enum outcome outcome)

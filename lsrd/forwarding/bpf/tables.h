@@ -31,8 +31,7 @@ struct path_key {
 };
 
 struct label_key {
-	u32 label;
-	u32 interface; /* 0, and no source, for a platform-wide label */
+	u32 label, interface;
 	u16 source[4];
 };
 
@@ -104,7 +103,8 @@ struct plumbing {
 	u32 seed;
 };
 
-MAP(labels, HASH, struct label_key, struct entry, 1, NO_PREALLOC);
+MAP(labels, HASH, u32, struct entry, 1, NO_PREALLOC);
+MAP(terminal_labels, HASH, struct label_key, struct entry, 1, NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix_key, struct entry, 1, NO_PREALLOC);
 MAP(ipv6_prefixes, LPM_TRIE, struct ipv6_key, struct entry, 1, NO_PREALLOC);
 MAP(paths, HASH, struct path_key, struct entry, 1, NO_PREALLOC);
