@@ -3,9 +3,11 @@
 import json
 import os
 import pwd
+import re
 import shutil
 import subprocess
 from collections.abc import Mapping, Sequence
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +26,8 @@ mkdir -p /var/tmp/frr && mount -t tmpfs -o mode=1777 tmpfs /var/tmp/frr
 common="-P 0 -z $folder/zserv --vty_socket $folder --log stdout"
 "$programs/zebra" $common -f "$folder/zebra.conf" -i "$folder/zebra.pid" -s 90000000 & zebra=$!
 until [ -S zserv ]; do kill -0 $zebra || exit; sleep 0.02; done
+[ ! -e staticd.conf ] ||
+    "$programs/staticd" $common -f "$folder/staticd.conf" -i "$folder/staticd.pid" &
 "$programs/$daemon" $common -f "$folder/$daemon.conf" -i "$folder/$daemon.pid" "$@" & own=$!
 read _ && kill $own && wait $own
 """
@@ -55,8 +59,7 @@ class _Instance:
         shutil.chown(self.folder, "frr", "frr")
         node.folder.chmod(0o711)
         for name, text in (("zebra.conf", zebra), (f"{daemon}.conf", lines)):
-            (self.folder / name).write_text("\n".join(text) + "\n")
-            (self.folder / name).chmod(0o644)
+            self._write(name, text)
 
     def launch(self) -> None:
         (self.folder / "zserv").unlink(missing_ok=True)
@@ -74,9 +77,12 @@ class _Instance:
         self.process: subprocess.Popen[bytes] = self.node.spawn(*contain, *script, log=self.log)
         self.node.lab.cleanup.callback(self.kill)
 
+    def wait_ready(self, timeout: float = 20) -> None:
+        wait_for(self._answers, f"FRR to start on {self.node.name}", timeout)
+
     def start(self) -> Self:
         self.launch()
-        wait_for(self._answers, f"FRR to start on {self.node.name}")
+        self.wait_ready()
         return self
 
     def stop(self) -> None:
@@ -86,13 +92,17 @@ class _Instance:
     def kill(self) -> None:
         self._end(b"")
 
-    def vtysh(self, command: str) -> str:
+    def vtysh(self, command: str, daemon: str | None = None) -> str:
         return self.node.run(
-            "vtysh", "--vty_socket", self.folder, "-d", self._daemon, "-c", command
+            "vtysh", "--vty_socket", self.folder, "-d", daemon or self._daemon, "-c", command
         )
 
     def configure(self, *commands: str) -> None:
         self.vtysh("\n".join(["configure terminal", *commands]))
+
+    def _write(self, name: str, lines: Sequence[str]) -> None:
+        (self.folder / name).write_text("\n".join(lines) + "\n")
+        (self.folder / name).chmod(0o644)
 
     def _end(self, last_words: bytes) -> None:
         if self.process.poll() is None:
@@ -127,6 +137,44 @@ class Frr(_Instance):
 
     def show(self, what: str) -> Any:
         return json.loads(self.vtysh(f"show mpls ldp {what} json"))
+
+
+class SwitchingFrr(Frr):
+    """An FRR whose labels the kernel switches. That needs mpls_router and mpls_iptunnel."""
+
+    def __init__(self, node: Node, interfaces: Sequence[str]) -> None:
+        """zebra labels only its own routes, so staticd takes over those that the node has."""
+        super().__init__(node, interfaces, top="discovery hello interval 1")
+        node.sysctl("mpls/platform_labels", (1 << 20) - 1)
+        for name in ("lo", *interfaces):
+            node.sysctl(f"mpls/conf/{name}/input", 1)
+        routes = json.loads(node.run(find_tool("ip"), "-json", "route"))
+        routes = [route for route in routes if "gateway" in route]
+        node.ip(*(f"route del {route['dst']}" for route in routes))
+        self._write("staticd.conf", [_static(route["dst"], route["gateway"]) for route in routes])
+
+    def route(self, prefixes: Sequence[str], gateway: str) -> None:
+        lines = [_static(prefix, gateway) for prefix in prefixes]
+        self.vtysh("\n".join(["configure terminal", *lines]), "staticd")
+
+    def pushes(self, prefix: str) -> tuple[int, ...]:
+        """The labels that the kernel puts on packets for this prefix."""
+        found = re.search(r"encap mpls +([\d/]+)", self.node.ip(f"route show {prefix}"))
+        return _stack(found[1]) if found else ()
+
+    def swaps(self) -> dict[int, tuple[int, ...]]:
+        """Each label that the kernel switches, and those that it puts in its place."""
+        text = self.node.run(find_tool("ip"), "-M", "route")
+        found = re.findall(r"^(\d+)(?: as to ([\d/]+))?", text, re.MULTILINE)
+        return {int(label): _stack(stack) if stack else () for label, stack in found}
+
+
+def _static(destination: str, gateway: str) -> str:
+    return f"ip route {ip_network(destination.replace('default', '0.0.0.0/0'))} {gateway}"
+
+
+def _stack(text: str) -> tuple[int, ...]:
+    return tuple(map(int, text.split("/")))
 
 
 class Ospf(_Instance):

@@ -50,13 +50,15 @@ def gain_privilege(arguments: Sequence[str]) -> None:
     os.execve(unshare, command, {**os.environ, _IN_USER_NAMESPACE: "1"})
 
 
-def wait_for(condition: Callable[[], T | None], what: str, timeout: float = 20) -> T:
+def wait_for(
+    condition: Callable[[], T | None], what: str, timeout: float = 20, pause: float = 0.05
+) -> T:
     """The first true value of `condition`."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise LabError(f"gave up after {timeout:g} s of waiting for {what}")
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 

@@ -33,8 +33,8 @@ class Lsrd:
             *command, log=self.log, env=self.env
         )
 
-    def wait_ready(self) -> None:
-        wait_for(self._answers, f"lsrd to start on {self.node.name}")
+    def wait_ready(self, timeout: float = 20) -> None:
+        wait_for(self._answers, f"lsrd to start on {self.node.name}", timeout)
 
     def start(self) -> "Lsrd":
         self.launch()
