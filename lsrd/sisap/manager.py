@@ -6,14 +6,17 @@ from typing import Protocol
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
 from lsrd.sisap.calls import Answer, CallBackend, Calls, QueueRequest, StopBackend
-from lsrd.sisap.port import Port
+from lsrd.sisap.port import WAITING, Port
 from lsrd.sisap.primitives import (
     AddressChanged,
     CapacityChanged,
     Cause,
     Indication,
+    ModemAvailable,
     ModemRestarted,
+    ModemUnavailable,
     QidLost,
+    QueuesRestored,
 )
 from lsrd.sisap.settings import SisapSettings
 from lsrd.wire.address import Address
@@ -23,6 +26,9 @@ _INDICATION_NAMES = {
     CapacityChanged: "capacity_changed",
     QidLost: "qid_lost",
     ModemRestarted: "modem_restarted",
+    ModemUnavailable: "modem_unavailable",
+    ModemAvailable: "modem_available",
+    QueuesRestored: "queues_restored",
     AddressChanged: "address_changed",
 }
 
@@ -80,6 +86,11 @@ class QidManager:
     def ready_port(self, interface: str) -> Port | None:
         port = self.ports.get(interface)
         return port if port and port.ready and not port.closing else None
+
+    def hindrance(self, interface: str) -> str | None:
+        """What keeps the protocols off a satellite interface, in words for its state."""
+        port = self.ports.get(interface)
+        return port.hindrance if port and not port.closing else WAITING
 
     def identify(self, interface: str, address: Address) -> None:
         """Learn the BSM_ID of a neighbour that sends to us."""

@@ -6,6 +6,7 @@ from typing import Protocol
 from lsrd.core.agenda import Timer
 from lsrd.core.context import Context
 from lsrd.core.pool import Pool
+from lsrd.core.text import printable
 from lsrd.core.units import format_rate
 from lsrd.mpls.fib import Egress
 from lsrd.sisap.calls import Announce, Answer, Calls, CountersRequest, Request
@@ -21,9 +22,12 @@ from lsrd.sisap.primitives import (
     Cause,
     Counters,
     Indication,
+    ModemAvailable,
     ModemRestarted,
+    ModemUnavailable,
     QidLost,
     QidSpec,
+    QueuesRestored,
 )
 from lsrd.sisap.queue import Holds, Kind, Queue
 from lsrd.sisap.resolver import Resolver
@@ -32,6 +36,7 @@ from lsrd.wire.address import Address, format_address, to_address
 from lsrd.wire.ipv4 import DSCP_AF11
 from lsrd.wire.mpls import LAST_QID
 
+WAITING = "waiting for the signalling QID"
 _STATIC_QIDS = 512  # kept back from LSPs, for interfaces and classes that a reload may add
 
 
@@ -43,7 +48,7 @@ class Host(Protocol):
     qids: Pool
 
     def port_changed(self, port: "Port") -> None:
-        """`ready` or `outage` has changed, or the last queue is gone."""
+        """`hindrance` or `outage` has changed, or the last queue is gone."""
 
     def is_terminal(self, interface: str, address: Address) -> bool: ...
     def forwarded_octets(self, qid: int) -> int: ...
@@ -58,7 +63,10 @@ class Port:
         self.ip_only = ip_only
         self.queues: dict[int, Queue] = {}
         self.ready = False
-        """Whether signalling may start: its QID has opened. A later loss does not undo this."""
+        """Whether the signalling QID has opened. A later loss does not undo this."""
+        self.hindrance: str | None = WAITING
+        """Why the protocols may not run: that QID is yet to open, or the modem is unavailable."""
+        self._available = True
         self.outage = False
         """The modem says that it cannot carry even signalling."""
         self.closing = False
@@ -127,8 +135,20 @@ class Port:
             case ModemRestarted():
                 self.context.warn_rarely("sisap", "restart", f"{self.name}: the modem restarted")
                 self.resolver.doubt_all()
-                for queue in list(self.queues.values()):  # Signalling is the first.
-                    queue.unsettle(Holds.NO)
+                self._lose_queues()
+            case ModemUnavailable(reason=reason):
+                self.context.warn("sisap", f"{self.name}: no queues: {printable(reason)}")
+                self._available = False
+                self._set_hindrance(f"no queues: {printable(reason)}")
+                self._lose_queues()
+            case ModemAvailable() if not self._available:
+                self._available = True
+                self._set_hindrance(WAITING)
+                self.resolver.doubt_all()
+                self.context.for_each(self.queues.values(), Queue.step)
+            case QueuesRestored(reason=reason):
+                text = f"{self.name}: {printable(reason)}; the queues were put back"
+                self.context.warn_rarely("sisap", f"restored {self.name}", text)
             case AddressChanged(address=address):
                 self.resolver.doubt(to_address(address))
         self._review_outage()
@@ -149,7 +169,7 @@ class Port:
 
     def must_wait(self, queue: Queue) -> bool:
         if queue is self.signalling:
-            return queue.released and len(self.queues) > 1
+            return len(self.queues) > 1 if queue.released else not self._available
         return self._gate.must_wait(queue)
 
     def charge(self, change_bps: int) -> None:
@@ -169,7 +189,7 @@ class Port:
             if not self.ready:
                 self.ready = True
                 self._poll.start(0)
-                self.context.soon(self._host.port_changed, self)
+            self._set_hindrance(None)
         making_room = self._gate.charged_bps - queue.charged_bps > self.ledger.committed_bps
         if cause is Cause.NO_CAPACITY and not making_room:
             self._lacking_bps = max(2 * self._lacking_bps, int(self.settings.signalling_rate))
@@ -203,6 +223,15 @@ class Port:
         self.context.warn_rarely("sisap", "moved", text)
         self.context.emit(Announce(self.name, address, new))
         self.context.for_each(self._toward.get(address, ()), Queue.readdress)
+
+    def _lose_queues(self) -> None:
+        for queue in list(self.queues.values()):  # Signalling is the first.
+            queue.unsettle(Holds.NO)
+
+    def _set_hindrance(self, hindrance: str | None) -> None:
+        if hindrance != self.hindrance:
+            self.hindrance = hindrance
+            self.context.soon(self._host.port_changed, self)
 
     def _review_outage(self) -> None:
         faded = self.capacity_bps is not None and self.capacity_bps < self.settings.signalling_rate

@@ -105,6 +105,11 @@ def _require_counts(*values: object) -> None:
             raise ValueError(f"expected a whole number from 0 to 2**64 - 1, not {value!r}")
 
 
+def _require_text(value: object) -> None:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"expected some words, not {value!r}")
+
+
 def _require_delay(seconds: float | None) -> None:
     if seconds is not None and not 0 <= seconds < math.inf:
         raise ValueError(f"expected a delay in seconds, not {seconds!r}")
@@ -133,6 +138,33 @@ class QidLost:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ModemRestarted:
     """The modem holds no queue any more."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ModemUnavailable:
+    """The modem holds no queue, and can open none until `ModemAvailable`."""
+
+    reason: str
+    """The cause and the remedy, for the log and the interface's state."""
+
+    def __post_init__(self) -> None:
+        _require_text(self.reason)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ModemAvailable:
+    """What `ModemUnavailable` told of is over."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class QueuesRestored:
+    """The backend found its queues damaged, and has made them as they were confirmed."""
+
+    reason: str
+    """What had happened to them, for the log."""
+
+    def __post_init__(self) -> None:
+        _require_text(self.reason)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -168,7 +200,16 @@ class UnitdataIndication(_Unitdata):
     """SI-U-UNITDATA-ind (table A.2)."""
 
 
-Indication = CapacityChanged | QidLost | ModemRestarted | AddressChanged | UnitdataIndication
+Indication = (
+    CapacityChanged
+    | QidLost
+    | ModemRestarted
+    | ModemUnavailable
+    | ModemAvailable
+    | QueuesRestored
+    | AddressChanged
+    | UnitdataIndication
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

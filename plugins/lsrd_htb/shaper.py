@@ -6,11 +6,14 @@
     4c53:fffe  whatever no queue takes, as while lsrd starts
 
 An LSP's packets name their class by their priority. Filters sort the others.
+
+The root is added only where there is none, and deleted only by its handle. The kernel checks both,
+so not even a race can cost someone else their qdisc.
 """
 
 import errno
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
@@ -18,11 +21,11 @@ from itertools import product
 from pyroute2 import IPRoute, NetlinkError
 
 from lsrd.sisap import QID_PRIORITY, BsmId, QueueModifyRequest, QueueOpenRequest
+from lsrd_htb.watch import ROOT, Watch
 
 Request = QueueOpenRequest | QueueModifyRequest
 
 _QDISC, _LINK, _UNSORTED = QID_PRIORITY, QID_PRIORITY | 0xFFFF, QID_PRIORITY | 0xFFFE
-_ROOT = 0xFFFF_FFFF
 _ALL, _IPV4, _ARP, _IPV6 = 0x0003, 0x0800, 0x0806, 0x86DD
 _ANYTHING = ["0x0/0x0+0"]
 _SIGNALLING_RANK, _ARP_RANK, _IPV6_RANK, _FIRST_DSCP_RANK, _LAST_RANK = 1, 2, 3, 100, 200
@@ -31,6 +34,10 @@ _ETHERNET_HEADER = 14
 _SMALLEST_BUFFER, _LARGEST_BUFFER = 32, 4096  # packets
 _BITS_A_SLOT = 24_000  # So a buffer holds half a second of full-sized packets.
 _NTF_USE, _NUD_VALID = 0x01, 0xDE
+
+
+class RootTakenError(OSError):
+    """The interface has a root qdisc of someone else's."""
 
 
 @contextmanager
@@ -46,26 +53,39 @@ def _explained(action: str) -> Iterator[None]:
 
 
 class Shaper:
-    def __init__(self, interface: str, capacity_bps: int) -> None:
+    def __init__(self, interface: str) -> None:
         self._name = interface
-        self._capacity_bps = capacity_bps
+        self._capacity_bps = 0
         self._filters: dict[int, list[int]] = {}  # by QID: their ranks
         self._netlink = IPRoute()
-        try:
-            with _explained(f"shape {interface}"):
-                self.take_root()
-        except OSError:
-            self._netlink.close()
-            raise
+        self._index = 0
+        self._watch: Watch | None = None
 
     def close(self) -> None:
-        with suppress(NetlinkError):  # The interface may be gone.
-            self._netlink.tc("del", "htb", self._index, _QDISC, parent=_ROOT)
+        self._remove_root()
         self._netlink.close()
+        if self._watch:
+            self._watch.close()
 
-    def is_intact(self) -> bool:
-        """False if someone has removed the qdisc, or the interface."""
-        try:  # Listing the qdiscs would be surer, but costs a tenth of a second for 1,000 queues.
+    def build(self, capacity_bps: int, queues: Iterable[Request]) -> None:
+        """Make everything afresh, in place of what is left of this run's or a killed one's."""
+        self._follow_interface()
+        self._filters.clear()
+        self._remove_root()
+        with _explained(f"shape {self._name}"):
+            self._add_root()
+            self.set_capacity(capacity_bps)
+            self._set_class(_UNSORTED, _LINK, 0, _FASTEST, 1)
+        for request in queues:
+            self.set_queue(request, new=True)
+
+    def was_touched(self) -> bool:
+        """Whether someone else has changed any of it since the last call, or since `build`."""
+        return bool(self._watch and self._watch.heard())
+
+    def has_root(self) -> bool:
+        """An interface that goes takes its qdisc along, with no word to the watch."""
+        try:
             return bool(self._netlink.link("get", index=self._index)[0].get("IFLA_QDISC") == "htb")
         except NetlinkError:
             return False
@@ -123,22 +143,29 @@ class Shaper:
                 self._netlink.neigh("replace", **where, state=0, flags=_NTF_USE)
         return None
 
-    def _root_handle(self) -> int:
-        roots = (q for q in self._netlink.get_qdiscs(self._index) if q["parent"] == _ROOT)
-        return next((int(qdisc["handle"]) for qdisc in roots), 0)
+    def _follow_interface(self) -> None:
+        if self._watch:
+            self._watch.close()
+            self._watch = None
+        try:
+            self._index = socket.if_nametoindex(self._name)
+        except OSError:
+            raise OSError(f"there is no interface {self._name}") from None
+        self.has_root()  # A netlink socket has no port before its first request.
+        self._watch = Watch(self._index, self._netlink.getsockname()[0])
 
-    def take_root(self) -> None:
-        """Start afresh, with no queues."""
-        self._index = socket.if_nametoindex(self._name)
-        self._filters.clear()
-        if (handle := self._root_handle()) == _QDISC:  # A killed run left it.
-            self._netlink.tc("del", "htb", self._index, _QDISC, parent=_ROOT)
-        elif handle:
+    def _add_root(self) -> None:
+        try:
+            self._netlink.tc("add", "htb", self._index, _QDISC, default=_UNSORTED & 0xFFFF)
+        except NetlinkError as error:
+            if error.code != errno.EEXIST:
+                raise
             remedy = f"`tc qdisc del dev {self._name} root` removes it"
-            raise OSError(f"{self._name} has a root qdisc that is not lsrd's; {remedy}")
-        self._netlink.tc("add", "htb", self._index, _QDISC, default=_UNSORTED & 0xFFFF)
-        self.set_capacity(self._capacity_bps)
-        self._set_class(_UNSORTED, _LINK, 0, _FASTEST, 1)
+            raise RootTakenError(f"the root qdisc is not lsrd's; {remedy}") from None
+
+    def _remove_root(self) -> None:
+        with suppress(NetlinkError):  # There is none, or it is another's, or the interface is gone.
+            self._netlink.tc("del", "htb", self._index, _QDISC, parent=ROOT)
 
     def _set_class(self, handle: int, parent: int, rate: int, ceiling: int, priority: int) -> None:
         rate, ceiling = (min(max(bps, _SLOWEST), _FASTEST) // 8 for bps in (rate, ceiling))

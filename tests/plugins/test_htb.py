@@ -11,8 +11,7 @@ def test_it_respects_anothers_qdisc_and_mends_its_own(lab):
     near.run("tc", *["qdisc", "add", "dev", "sat0", "root", "handle", "7:", "htb"])
     tables = table("sisap", backend="htb", measure_period="100ms") + interface("sat0")
     router = Lsrd(near, tables).start()
-    router.expect("interfaces", backend="failing: open")
-    assert "`tc qdisc del dev sat0 root` removes it" in router.log.read_text()
+    wait_for(lambda: "`tc qdisc del dev sat0 root` removes it" in router.log.read_text(), "the log")
 
     def classes():
         return near.run("tc", "class", "show", "dev", "sat0")

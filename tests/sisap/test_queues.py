@@ -3,7 +3,7 @@
 import pytest
 
 from lsrd.ldp.effects import SendHello
-from lsrd.sisap import BROADCAST, Cause, QidSpec
+from lsrd.sisap import BROADCAST, Cause, ModemAvailable, ModemUnavailable, QidSpec
 from lsrd.sisap.calls import CallBackend, ResolveRequest, StopBackend
 from tests.support.config import interface, table
 from tests.support.modem import Reservation
@@ -51,6 +51,21 @@ def test_nothing_is_said_until_the_modem_opens_it(net, booting):
     assert booting.one("interfaces")["state"] == "waiting for the signalling QID"
     booting.modem.fade(1_000_000)
     net.until(lambda: booting.sent(SendHello), within=11)
+
+
+def test_an_unavailable_modem_is_left_alone_and_its_reason_is_the_state(net, node):
+    node.modem.books.queues.clear()
+    node.modem.history.clear()
+    node.modem.indicate(ModemUnavailable(reason="the cable is out"))
+    net.run(60)
+    assert node.one("interfaces")["state"] == "no queues: the cable is out"
+    assert (calls(node), node.show("qids")) == ([], [])
+    node.modem.indicate(ModemAvailable())
+    net.run(0.1)
+    assert node.one("interfaces")["state"] == "waiting for the signalling QID"
+    net.run(1)
+    assert node.one("interfaces")["state"] == "up"
+    assert [each["role"] for each in node.show("qids")] == ["signalling", "ip"]
 
 
 def test_it_reopens_when_lost(net, node):
