@@ -111,6 +111,8 @@ class _Instance:
     def _answers(self) -> bool:
         if self.process.poll() is not None:
             raise LabError(f"FRR stopped on {self.node.name}: {self.log.read_text().strip()}")
+        if not (self.folder / f"{self._daemon}.vty").exists():  # Cheaper to ask than vtysh.
+            return False
         try:
             return "router-id" in self.vtysh("show running-config")
         except (LabError, ValueError):
