@@ -88,10 +88,12 @@ def test_ldps_packets_go_on_crossing(ldp, null):
 def test_tunnels_carry_packets_under_their_own_labels(ldp, lsrds):
     converge(ldp, explicit=False)
     for to in TUNNELLED:
+        label = pushed(lsrds[0], f"{to}/32")
+        assert label not in ldp.frrs[1].swaps()  # Else its packets may loop and multiply.
         wait_reachable(ldp.west, to)
         with Tap(ldp.nodes[1], "west") as tap:
             assert_pings_of_every_size(ldp.west, to)
-        assert tap.stacks(to) == {(pushed(lsrds[0], f"{to}/32"),)}
+        assert tap.stacks(to) == {(label,)}
     assert tcp_rate(ldp.west, ldp.east, TUNNELLED[0])
 
 

@@ -142,7 +142,11 @@ def test_a_tunnel_for_ef_labels_nothing_else(site):
 def test_what_is_deleted_comes_back(site, commands):
     site.start()
     site.tc(*commands)
-    site.assert_carries_tcp_under_labels()
+    try:
+        site.assert_carries_tcp_under_labels()
+    except Exception:
+        site.clear()  # So that the next test does not fail for this one's reason.
+        raise
 
 
 @pytest.mark.parametrize("priority", [10, 1])

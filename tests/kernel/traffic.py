@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
@@ -27,7 +28,8 @@ def replies(node, target, *options, count=_PINGS):
 
 def assert_pings(node, target, *options):
     got = replies(node, target, *options)
-    assert got == list(range(1, _PINGS + 1)), f"replies to ping {' '.join(options)} {target}: {got}"
+    once_each = got == list(range(1, _PINGS + 1))
+    assert once_each, f"replies to ping {' '.join(options)} {target}, by number: {Counter(got)}"
 
 
 def assert_pings_of_every_size(node, target):
