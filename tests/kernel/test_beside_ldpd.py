@@ -35,20 +35,20 @@ TUNNELLED = [f"203.0.113.{n}" for n in range(11, 15)]
 
 
 @pytest.fixture(scope="module")
-def ldp(new_lab):
+def ldp(new_lab, engine):
+    """New for each engine: these FRRs do not always find their way back from explicit null."""
     with new_lab() as lab:
         west, *nodes, east = row(lab, "a", "b", "c")
         east.ip(*(f"address add {address}/24 dev lan" for address in TUNNELLED))
         frrs = [SwitchingFrr(node, names) for node, names in zip(nodes, LINKS, strict=True)]
         start(*frrs)
-        net = SimpleNamespace(west=west, east=east, nodes=nodes, frrs=frrs)
-        converge(net, explicit=False)
-        wait_reachable(west, EAST_HOST)
-        yield net
+        yield SimpleNamespace(west=west, east=east, nodes=nodes, frrs=frrs)
 
 
 @pytest.fixture(scope="module")
 def lsrds(ldp, engine):
+    converge(ldp, explicit=False)
+    wait_reachable(ldp.west, EAST_HOST)
     routers, tail = [], ldp.nodes[-1].router_id
     tunnels = "".join(tunnel(to, tail, 0, prefixes=[f"{to}/32"]) for to in TUNNELLED)
     for node, names in zip(ldp.nodes, LINKS, strict=True):
@@ -72,21 +72,7 @@ def converge(net, explicit):
     return labels[0]
 
 
-@pytest.mark.usefixtures("lsrds")
-@pytest.mark.parametrize("null", ["implicit", "explicit"])
-def test_ldps_packets_go_on_crossing(ldp, null):
-    label = converge(ldp, null == "explicit")
-    wait_reachable(ldp.west, EAST_HOST)
-    with Tap(ldp.nodes[1], "west") as before, Tap(ldp.nodes[2], "west") as after:
-        assert_pings_of_every_size(ldp.west, EAST_HOST)
-        assert_pings(ldp.east, WEST_HOST)
-        assert tcp_rate(ldp.west, ldp.east, EAST_HOST)
-    assert before.stacks(EAST_HOST) == {(label,)}
-    assert after.stacks(EAST_HOST) == {(0,) if null == "explicit" else ()}
-
-
 def test_tunnels_carry_packets_under_their_own_labels(ldp, lsrds):
-    converge(ldp, explicit=False)
     for to in TUNNELLED:
         label = pushed(lsrds[0], f"{to}/32")
         assert label not in ldp.frrs[1].swaps()  # Else its packets may loop and multiply.
@@ -112,3 +98,17 @@ def test_no_label_is_both_the_kernels_and_lsrds(ldp, lsrds):
     ours = {each["in_label"] for each in lsrds[1].show("fib", table="ilm")}
     assert len(ours) >= len(TUNNELLED)
     assert not ours & frr.swaps().keys()
+
+
+# Last, as it leaves explicit null on.
+@pytest.mark.usefixtures("lsrds")
+@pytest.mark.parametrize("null", ["implicit", "explicit"])
+def test_ldps_packets_go_on_crossing(ldp, null):
+    label = converge(ldp, null == "explicit")
+    wait_reachable(ldp.west, EAST_HOST)
+    with Tap(ldp.nodes[1], "west") as before, Tap(ldp.nodes[2], "west") as after:
+        assert_pings_of_every_size(ldp.west, EAST_HOST)
+        assert_pings(ldp.east, WEST_HOST)
+        assert tcp_rate(ldp.west, ldp.east, EAST_HOST)
+    assert before.stacks(EAST_HOST) == {(label,)}
+    assert after.stacks(EAST_HOST) == {(0,) if null == "explicit" else ()}
