@@ -22,9 +22,12 @@ def obstacle(
 
 
 def state_of(
-    settings: InterfaceSettings, interface: Interface | None, barred: str | None, has_qid: bool
+    settings: InterfaceSettings,
+    interface: Interface | None,
+    barred: str | None,
+    hindrance: str | None,
 ) -> str:
-    """`barred` is its `obstacle`."""
+    """`barred` is its `obstacle`, and `hindrance` what its modem lacks, if it has one."""
     if interface is None:
         return "missing"
     if not interface.up and interface.vrf is None:
@@ -37,9 +40,7 @@ def state_of(
         return "no IPv6 link-local address"
     if not by_ipv6 and not interface.addresses:
         return "no IPv4 address"
-    if settings.satellite and not has_qid:
-        return "waiting for the signalling QID"
-    return RUNNING
+    return hindrance if settings.satellite and hindrance else RUNNING
 
 
 def link_of(settings: InterfaceSettings, interface: Interface) -> Link:

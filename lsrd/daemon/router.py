@@ -134,8 +134,8 @@ class Router:
         rsvp: Links = {}
         for settings in configured:
             name = settings.name
-            has_qid = self.qids.ready_port(name) is not None
-            state = states[name] = state_of(settings, present.get(name), barred.get(name), has_qid)
+            lack = self.qids.hindrance(name)
+            state = states[name] = state_of(settings, present.get(name), barred.get(name), lack)
             if state != self.interface_states.get(name):
                 tell = self.context.warn if state == barred.get(name) else self.context.info
                 tell("interface", f"{name}: {state}", "interface")
