@@ -117,7 +117,7 @@ def test_links_lead_somewhere():
             assert (file.parent / target).exists()
             if anchor:
                 text = (file.parent / target).read_text().lower()
-                assert f"# {anchor.replace('-', ' ')}\n" in text.replace("+", "")
+                assert f"# {anchor.replace('-', ' ')}\n" in re.sub("[+']", "", text)
 
 
 def test_the_example_backend_runs_and_every_metric_is_listed(lab, tmp_path):

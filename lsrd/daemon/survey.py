@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from lsrd.daemon.router import Router
 from lsrd.forwarding import concerns
@@ -12,14 +14,22 @@ from lsrd.wire.address import format_address
 
 log = logging.getLogger("lsrd.forwarding")
 
+_RETRY = 60.0  # Each question makes a kernel without nftables look for its module.
+
+
+class _Ruleset(NamedTuple):
+    generation: bytes = b""
+    chains: Sequence[netfilter.Chain] = ()
+    legacy: bool = False
+
 
 class Survey:
     def __init__(self, router: Router) -> None:
         self._router = router
         self._said: set[Concern] = set()
-        self._generation = b""
-        self._chains: list[netfilter.Chain] = []
-        self._reading: asyncio.Future[list[netfilter.Chain]] | None = None
+        self._ruleset = _Ruleset()
+        self._reading: asyncio.Future[_Ruleset] | None = None
+        self._next_reading = 0.0
 
     def review(self, engine: Engine) -> None:
         self._follow_netfilter()
@@ -29,8 +39,8 @@ class Survey:
             own = router.rib.interfaces[index]
             links[own.name] = format_address(own.addresses[0].address) if own.addresses else None
             found += concerns.of_hooks(own.name, link.swaps_in_python, link.needs_routes)
-        legacy = netfilter.has_legacy_tables()
-        found += concerns.of_netfilter(self._chains, legacy, links, engine.transparent)
+        _, chains, legacy = self._ruleset
+        found += concerns.of_netfilter(chains, legacy, links, engine.transparent)
         steers = any(tunnel.prefixes for tunnel in router.config.tunnels)
         found += concerns.of_reverse_path(list(links), engine.transparent, steers)
         for concern in found:
@@ -39,9 +49,16 @@ class Survey:
         self._said = set(found)
 
     def _follow_netfilter(self) -> None:
-        """A large ruleset takes long to read, so a thread does that for a later review."""
+        """It can keep a reader waiting, so a thread reads it, for a later review."""
+        now = self._router.context.now
         if self._reading and self._reading.done():
-            self._chains, self._reading = self._reading.result(), None
-        if self._reading is None and (generation := netfilter.generation()) != self._generation:
-            self._generation = generation
-            self._reading = asyncio.get_running_loop().run_in_executor(None, netfilter.read_chains)
+            self._ruleset, self._reading = self._reading.result(), None
+            self._next_reading = now + (0 if self._ruleset.generation else _RETRY)
+        if self._reading is None and now >= self._next_reading:
+            self._reading = asyncio.get_running_loop().run_in_executor(None, _read, self._ruleset)
+
+
+def _read(known: _Ruleset) -> _Ruleset:
+    generation = netfilter.generation()
+    chains = known.chains if generation == known.generation else netfilter.read_chains()
+    return _Ruleset(generation, chains, netfilter.has_legacy_tables())

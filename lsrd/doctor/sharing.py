@@ -52,6 +52,8 @@ def _netfilter(config: Config | None, links: list[Interface], transparent: bool)
     steers = config is not None and any(tunnel.prefixes for tunnel in config.tunnels)
     found += concerns.of_reverse_path(list(named) if config else ["all"], transparent, steers)
     well = "it sees the real interfaces" if transparent else "no rule is missing"
+    if chains and len(links) > 1:
+        well += f"; packets that are swapped between {', '.join(named)} pass it by"
     return [
         *_found("nat", found, well),
         *_found("firewall", found, well),

@@ -110,6 +110,7 @@ class Engine:
             for stop in (self._takeover.cancel, self._check.cancel, self.injector.stop):
                 cleanup.callback(stop)
             cleanup.callback(self._reconciler.stop)
+            cleanup.callback(self.links.by_index.clear)  # A check of them may be due.
             self.close = cleanup.pop_all().close
 
     @property

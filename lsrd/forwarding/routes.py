@@ -18,7 +18,7 @@ from lsrd.core.pool import Pool
 from lsrd.forwarding.diversions import Diversion
 from lsrd.forwarding.ebpf import Ebpf
 from lsrd.forwarding.model import ANY
-from lsrd.forwarding.rules import PROTOCOL, TABLE, Rules, knows_dscp
+from lsrd.forwarding.rules import PROTOCOL, TABLE, Rules, knows_dscp, read_rules
 from lsrd.linux import rtnetlink as nl
 from lsrd.linux.bpf import Program
 from lsrd.linux.netlink import (
@@ -75,6 +75,8 @@ class KernelRoutes:
     def __init__(
         self, requests: Requests, near: int, ebpf: Ebpf | None, refused: Callable[[OSError], None]
     ) -> None:
+        """Raises OSError if the kernel has no policy routing."""
+        read_rules(requests, socket.AF_INET)
         self._requests = requests
         self._near = near
         self._ebpf = ebpf

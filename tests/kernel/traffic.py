@@ -104,8 +104,12 @@ class Tap:
     def __exit__(self, *_):
         with self._socket, suppress(BlockingIOError):
             for _ in range(10_000):
-                packet, (_, ethertype, kind, *_) = self._socket.recvfrom(128, socket.MSG_DONTWAIT)
-                if kind != socket.PACKET_OUTGOING and ethertype in (_IPV4, _MPLS):
+                packet, (_, ethertype, kind, _, source) = self._socket.recvfrom(
+                    128, socket.MSG_DONTWAIT
+                )
+                # What Python has popped comes to the interface again, with no source.
+                crossed = kind != socket.PACKET_OUTGOING and source != bytes(6)
+                if crossed and ethertype in (_IPV4, _MPLS):
                     self._arrivals.append(_read(packet, ethertype == _MPLS))
 
     def to(self, destination):
