@@ -52,7 +52,7 @@ fuzz: $(VENV)/installed-dev $(VENV)/installed-fuzz
 bench: $(addprefix bench-,ldp hub burst transit idle paths reroute blocking rate cut soak)
 
 bench-%: lab-packages $(VENV)/installed-bench
-	$(call need,frr libbpf1)
+	$(call need,frr libbpf1 ethtool)
 	@$(COMPILE)
 	$(SUDO) env PYTHONDONTWRITEBYTECODE=1 $(BIN)/python bench/$*.py $(ARGS)
 

@@ -55,6 +55,7 @@ class Chain:
     def __init__(self, lab: Lab, engine: str) -> None:
         nodes = [lab.node(name) for name in ("source", "r1", "r2", "r3", "sink")]
         self._source, *routers, self._sink = nodes
+        self._first = routers[0]
         lab.chain(nodes, [("east", "west")] * 4)
         routers[0].ip(f"link set west address {_FIRST_MAC.hex(':')}")
         for number, node in enumerate(routers, 2):
@@ -111,6 +112,10 @@ class Chain:
             out.shutdown(socket.SHUT_WR)
             return 8e-6 * received.result() / (time.monotonic() - started)
 
+    def segment(self) -> None:
+        """Have the first router finish its offloads in software, as a push of labels must."""
+        self._first.run("ethtool", "-K", "east", "tx", "off", "sg", "off")
+
     def _received(self) -> int:
         lines = Path(f"/proc/{self._sink.pid}/net/dev").read_text().splitlines()
         return next(int(line.split()[2]) for line in lines if "west:" in line)
@@ -135,8 +140,12 @@ def main(rounds: int, seconds: float) -> None:
             compare(
                 chains, partial(Chain.rate, prefix=prefix, seconds=seconds), rounds, "packets/s"
             )
+        bulk = partial(Chain.throughput, seconds=4 * seconds)
         print("Bulk TCP: push, swap, pop as the penultimate hop")
-        compare(chains, partial(Chain.throughput, seconds=4 * seconds), rounds // 4 + 2, "Mbit/s")
+        compare(chains, bulk, rounds // 4 + 2, "Mbit/s")
+        chains["kernel"].segment()
+        print("The same, where the kernel too must cut it into packets")
+        compare(chains, bulk, rounds // 4 + 2, "Mbit/s")
 
 
 if __name__ == "__main__":

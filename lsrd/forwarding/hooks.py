@@ -49,14 +49,17 @@ class Hooks:
         with suppress(OSError):  # It may be gone.
             self._detach_tcx(interface, ())
             self._filters.remove(self._filters.ours_on(interface))
+            self._filters.remove_qdiscs()
 
     def remove_earlier(self) -> None:
+        """Their qdiscs stay until we stop, so that no packet is lost."""
         self._remove_all_but(self._own)
         self._earlier = set()
         self.sign()
 
     def remove_all(self) -> None:
         self._remove_all_but(())
+        self._filters.remove_qdiscs()
 
     def _remove_all_but(self, kept: Collection[int]) -> None:
         for interface, _ in socket.if_nameindex():

@@ -50,6 +50,7 @@ class Qdisc(NamedTuple):
 class Filters:
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
+        self._made: set[int] = set()  # the interfaces whose qdisc may have lost its last filter
 
     def keep(self, interface: int, egress: bool, program: Program, types: Collection[int]) -> bool:
         """See that it runs before all others that could take packets of those EtherTypes.
@@ -95,12 +96,16 @@ class Filters:
         return [each for each in both if each.program]
 
     def remove(self, filters: list[Filter]) -> None:
-        """With them goes a qdisc that we made, if nothing is left on it."""
         for each in filters:
             key = _key(each.interface, each.egress, each.priority, each.protocol, each.handle)
             with suppress(OSError):  # Its interface may be gone.
                 self._requests.ask(_RTM_DELTFILTER, key)
-        for interface in {each.interface for each in filters if each.owner}:
+        self._made.update(each.interface for each in filters if each.owner)
+
+    def remove_qdiscs(self) -> None:
+        """Those that we made, with nothing left on them. Each costs its link a moment's packets."""
+        while self._made:
+            interface = self._made.pop()
             with suppress(OSError):
                 if not self._dump(interface, False) and not self._dump(interface, True):
                     self._requests.ask(_RTM_DELQDISC, _clsact(interface))

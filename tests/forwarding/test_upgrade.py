@@ -50,8 +50,8 @@ def test_it_takes_the_state_over_and_leaves_nothing_of_the_old(lab, release):
     pair.expect_labels()
     assert "dev lsrd0" in pair.near.ip(f"route get {TARGET}")
     labels = {prefix: label(router, prefix=prefix) for prefix in (NET, f"{lan.router_id}/32")}
-    pinger = Pinger(lan, TARGET)
-    pinger.wait_for_replies(60)  # Time enough for the last change to be saved.
+    pinger = Pinger(lan, TARGET, rate=500)
+    pinger.wait_for_replies(300)  # Time enough for the last change to be saved.
 
     router.kill()
     router.env = None
@@ -60,10 +60,7 @@ def test_it_takes_the_state_over_and_leaves_nothing_of_the_old(lab, release):
     pair.egress.expect_none("bindings", stale=True)
     pinger.wait_for_replies(30)
     pinger.stop()
-    assert (
-        set(range(max(pinger.answered))) - pinger.answered == set()
-        and "restarting gracefully" in router.log.read_text()
-    )
+    assert pinger.lost == 0 and "restarting gracefully" in router.log.read_text()
     assert labels == {prefix: label(router, prefix=prefix) for prefix in labels}
     assert all(row["packets"] for row in router.show("fib", in_label=labels[f"{lan.router_id}/32"]))
     pair.expect_labels()
