@@ -1,15 +1,14 @@
-"""Loads bpf/switch.c, and keeps its maps equal to the tables. The layouts here are its own."""
+"""Loads bpf/switch.c, and keeps its maps equal to the tables."""
 
 import os
 import socket
-import struct
-import sys
 from array import array
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 
+from lsrd.forwarding import layout
 from lsrd.forwarding.hairpin import NEAR
 from lsrd.forwarding.model import (
     ANY,
@@ -28,7 +27,7 @@ from lsrd.linux.bpf import BpfObject, Map, Program
 from lsrd.mpls.diffserv import Treatment
 from lsrd.mpls.fib import Lsps, Numbering, Selection, Selector
 from lsrd.mpls.interfaces import Interface
-from lsrd.mpls.labels import DEEPEST_PUSH, IPV4_EXPLICIT_NULL
+from lsrd.mpls.labels import IPV4_EXPLICIT_NULL
 from lsrd.wire.address import (
     IPV4_FAMILY,
     IPV6_FAMILY,
@@ -44,28 +43,7 @@ from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_MPLS, encode_stack
 
 OBJECT = Path(__file__).with_name("switch.bpf.o")
 
-_COUNT = struct.Struct("=QQQ")
-_ACTION = struct.Struct("=4IHHHHBBBBIIHH")
-_ENTRY_SIZE = _COUNT.size + _ACTION.size
-_LENGTH_OFFSET = _COUNT.size + 25
-_LABEL_KEY = struct.Struct("=II8s")
-_PATH_KEY = struct.Struct("=II")
-_RULE_KEY = struct.Struct("=I4sBB2x4s")
-_ADJACENCY = struct.Struct("=II12sHH4s4s")
-_LINK = struct.Struct("=6sBBBB2x4s4s4s")
-_FALLBACK = struct.Struct("=HH")
-_TREATMENT = struct.Struct("=64s8H8s")
-_PLUMBING = struct.Struct("=II8sII")
-_PAIR = struct.Struct("=4xIIIQ")
-_PAIR_SIZE = 40 + 2048 * 8
-_IN_PYTHON, _NUMBERING, _IN_ORDER, _LOSSLESS = range(4)
-_INDEX = struct.Struct("=I")
-_ANY_DSCP, _ANY_LABEL = 64, 1 << 20
-_RULE_FIXED_BITS, _LOW_INDEXES = 64, 1024
-_NEAR_HOLE, _SOURCE_HOLE, _LENGTH_HOLE = 0x4C53_0001, 0x4C53_0002, 0x4C53_0003
 _LOOPBACK = 1  # A trial run of a program takes place there.
-_NO_LABELS = (0,) * DEEPEST_PUSH
-_NO_COUNT = bytes(_COUNT.size)
 
 
 class Ebpf(Accelerator):
@@ -123,21 +101,25 @@ class Ebpf(Accelerator):
             return self.object.program("lsrd_route")
         if source not in self._matching:
             address = socket.htonl(prefix_address(source))
-            constants = {_NEAR_HOLE: self._hairpin[0], _SOURCE_HOLE: address, _LENGTH_HOLE: length}
+            constants = {
+                layout.NEAR_HOLE: self._hairpin[0],
+                layout.SOURCE_HOLE: address,
+                layout.LENGTH_HOLE: length,
+            }
             self._matching[source] = self.object.copy_of("lsrd_matched", constants)
         return self._matching[source]
 
     def connect(self, near: int, far: int, seed: int) -> None:
         self._hairpin = near, far, seed
-        plumbing = _PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out), seed)
-        self._plumbing.put(_INDEX.pack(0), plumbing)
+        plumbing = layout.PLUMBING.pack(near, far, NEAR.mac, bool(self._left_out), seed)
+        self._plumbing.put(layout.INDEX.pack(0), plumbing)
 
     def set_link(self, index: int, traits: tuple[Interface, Attachment, bool] | None) -> None:
         """The last of its traits is whether the kernel's MPLS takes packets from it too."""
-        links = self._links if index < _LOW_INDEXES else self._high_links
+        links = self._links if index < layout.LOW_INDEXES else self._high_links
         if traits is None:
-            links.put(_INDEX.pack(index), bytes(_LINK.size))
-            links.discard(_INDEX.pack(index))
+            links.put(layout.INDEX.pack(index), bytes(layout.LINK.size))
+            links.discard(layout.INDEX.pack(index))
             return
         interface, attachment, shared = traits
         tunnel = 0, 0, 0
@@ -145,107 +127,123 @@ class Ebpf(Accelerator):
             own, subnet, _ = interface.addresses[0]
             tunnel = own, prefix_address(subnet), (1 << 32) - (1 << 32 - prefix_length(subnet))
         flags = attachment.satellite, interface.mac is None, shared, True
-        value = _LINK.pack(interface.mac or b"", *flags, *(each.to_bytes(4) for each in tunnel))
-        links.put(_INDEX.pack(index), value)
+        value = layout.LINK.pack(
+            interface.mac or b"", *flags, *(each.to_bytes(4) for each in tunnel)
+        )
+        links.put(layout.INDEX.pack(index), value)
 
     def set_label(self, key: LabelKey, action: Action | None) -> None:
-        self._set(*self._locate_label(key), 0, action and _pack(action, 0))
+        self._set(*self._locate_label(key), 0, action and layout.pack_action(action, 0))
 
     def add_pops(self, labels: Collection[int]) -> None:
-        values = (_NO_COUNT + _pack(TO_KERNEL, 0)) * len(labels)
+        values = (layout.NO_COUNT + layout.pack_action(TO_KERNEL, 0)) * len(labels)
         self._put_many(self._labels, array("I", labels).tobytes(), values, len(labels))
 
     def add_lsps(self, lsps: Lsps, first: Action) -> None:
         """Each has the `first` one's action, but for its label."""
         fecs, count = lsps.fecs, len(lsps.fecs)
-        values = bytearray((_NO_COUNT + _pack(first, 0)) * count)
+        values = bytearray((layout.NO_COUNT + layout.pack_action(first, 0)) * count)
         words = memoryview(values).cast("I")
         out_labels = array("I", [nhlfe.out_label or 0 for nhlfe in lsps.nhlfes])
-        words[_COUNT.size // 4 :: _ENTRY_SIZE // 4] = out_labels
+        words[layout.COUNT.size // 4 :: layout.ENTRY_SIZE // 4] = out_labels
         self._put_many(self._labels, array("I", lsps.in_labels).tobytes(), bytes(values), count)
-        values[_LENGTH_OFFSET::_ENTRY_SIZE] = bytes([fec & 0xFF for fec in fecs])
+        values[layout.LENGTH_OFFSET :: layout.ENTRY_SIZE] = bytes([fec & 0xFF for fec in fecs])
         table = self._prefixes[prefix_family(fecs[0])]
         if prefix_family(fecs[0]) == IPV4_FAMILY:
-            keys = _ipv4_keys(fecs)
+            keys = layout.ipv4_keys(fecs)
         else:
             keys = b"".join([self._locate(fec)[1] for fec in fecs])
         self._put_many(table, keys, bytes(values), count)
 
     def set_path(self, group: int, number: int, action: Action | None) -> None:
-        self._set(self._paths, _PATH_KEY.pack(group, number), 0, action and _pack(action, 0))
+        self._set(
+            self._paths,
+            layout.PATH_KEY.pack(group, number),
+            0,
+            action and layout.pack_action(action, 0),
+        )
 
     def set_terminal(self, interface: int, mac: bytes, known: bool) -> None:
-        self.set_label((interface, mac, _ANY_LABEL), TO_KERNEL if known else None)
+        self.set_label((interface, mac, layout.ANY_LABEL), TO_KERNEL if known else None)
 
     def set_prefix(self, prefix: Prefix, action: Action | None, has_rules: bool, new: bool) -> None:
         length = prefix_length(prefix)
-        self._set(*self._locate(prefix), length, _pack(action, length, has_rules), new)
+        self._set(*self._locate(prefix), length, layout.pack_action(action, length, has_rules), new)
 
     def remove_prefix(self, prefix: Prefix) -> None:
         self._set(*self._locate(prefix), 0, None)
 
     def set_rule(self, key: FecKey, action: Action | None) -> None:
         length = prefix_length(key[1].source)
-        self._set(self._rules, _rule_key(key), length, action and _pack(action, length))
+        self._set(
+            self._rules, layout.rule_key(key), length, action and layout.pack_action(action, length)
+        )
 
     def set_adjacency(self, adjacency: Adjacency) -> None:
         interface = adjacency.interface if adjacency.header else 0
         ends = map(pack_address, adjacency.ends) if adjacency.ends else (b"", b"")
         flags = adjacency.tagged, adjacency.bare
-        value = _ADJACENCY.pack(interface, adjacency.mtu, adjacency.header, *flags, *ends)
-        self._adjacencies.put(_INDEX.pack(adjacency.number), value)
+        value = layout.ADJACENCY.pack(interface, adjacency.mtu, adjacency.header, *flags, *ends)
+        self._adjacencies.put(layout.INDEX.pack(adjacency.number), value)
 
     def set_fallback(self, number: int, active: bool, detour: int) -> None:
-        self._fallbacks.put(_INDEX.pack(number), _FALLBACK.pack(active, detour))
+        self._fallbacks.put(layout.INDEX.pack(number), layout.FALLBACK.pack(active, detour))
 
     def set_treatment(self, number: int, treatment: Treatment) -> None:
         self._treatments.put(
-            _INDEX.pack(number), _TREATMENT.pack(treatment.tcs, *treatment.qids, treatment.phbs)
+            layout.INDEX.pack(number),
+            layout.TREATMENT.pack(treatment.tcs, *treatment.qids, treatment.phbs),
         )
 
     def set_pair(self, number: int, role: Numbering | Selection, in_python: bool) -> None:
-        kind, window, timeout = _NUMBERING, 0, 0.0
+        kind, window, timeout = layout.NUMBERING, 0, 0.0
         if isinstance(role, Selection):
             kind, window, timeout = (
-                _LOSSLESS if role.lossless else _IN_ORDER,
+                layout.LOSSLESS if role.lossless else layout.IN_ORDER,
                 role.window,
                 role.timeout,
             )
-        value = _PAIR.pack(_IN_PYTHON if in_python else kind, window, 0, round(timeout * 1e9))
-        self._pairs.put(_INDEX.pack(number), value.ljust(_PAIR_SIZE, b"\0"))
+        value = layout.PAIR.pack(
+            layout.IN_PYTHON if in_python else kind, window, 0, round(timeout * 1e9)
+        )
+        self._pairs.put(layout.INDEX.pack(number), value.ljust(layout.PAIR_SIZE, b"\0"))
 
     def remove_queue(self, qid: int) -> None:
-        self._queues.discard(_INDEX.pack(qid))
+        self._queues.discard(layout.INDEX.pack(qid))
 
     def count_label(self, key: LabelKey) -> Count:
-        return Count(*_COUNT.unpack(_counted(*self._locate_label(key), 0)))
+        return Count(*layout.COUNT.unpack(layout.counted(*self._locate_label(key), 0)))
 
     def count_fec(self, key: FecKey) -> Count:
         prefix, selector = key
         if selector == ANY:
-            counted = _counted(*self._locate(prefix), prefix_length(prefix))
+            counted = layout.counted(*self._locate(prefix), prefix_length(prefix))
         else:
-            counted = _counted(self._rules, _rule_key(key), prefix_length(selector.source))
-        return Count(*_COUNT.unpack(counted))
+            counted = layout.counted(
+                self._rules, layout.rule_key(key), prefix_length(selector.source)
+            )
+        return Count(*layout.COUNT.unpack(counted))
 
     def count_queue(self, qid: int) -> Count:
-        return Count(*_COUNT.unpack(self._queues.get(_INDEX.pack(qid)) or _NO_COUNT))
+        return Count(
+            *layout.COUNT.unpack(self._queues.get(layout.INDEX.pack(qid)) or layout.NO_COUNT)
+        )
 
     def outcomes(self) -> Counter[Outcome]:
         return self._read_outcomes() - self._outcomes_at_start
 
     def _locate_label(self, key: LabelKey) -> tuple[Map, bytes]:
         if isinstance(key, int):
-            return self._labels, _INDEX.pack(key)
+            return self._labels, layout.INDEX.pack(key)
         interface, mac, label = key
-        return self._terminal_labels, _LABEL_KEY.pack(label, interface, mac)
+        return self._terminal_labels, layout.LABEL_KEY.pack(label, interface, mac)
 
     def _locate(self, prefix: Prefix) -> tuple[Map, bytes]:
-        key = _INDEX.pack(prefix_length(prefix)) + pack_address(prefix_address(prefix))
+        key = layout.INDEX.pack(prefix_length(prefix)) + pack_address(prefix_address(prefix))
         return self._prefixes[prefix_family(prefix)], key
 
     def _read_outcomes(self) -> Counter[Outcome]:
-        values = {kind: self._outcomes.get(_INDEX.pack(n)) for n, kind in enumerate(Outcome)}
+        values = {kind: self._outcomes.get(layout.INDEX.pack(n)) for n, kind in enumerate(Outcome)}
         return Counter({kind: sum(memoryview(v).cast("Q")) for kind, v in values.items() if v})
 
     def _set(
@@ -257,9 +255,15 @@ class Ebpf(Accelerator):
         if action is None:
             table.discard(key)
             if waiting := next((left for left in self._left_out if left[0] is table), None):
-                self._put(*waiting, _NO_COUNT + self._left_out.pop(waiting)[_COUNT.size :])
+                self._put(
+                    *waiting, layout.NO_COUNT + self._left_out.pop(waiting)[layout.COUNT.size :]
+                )
         else:
-            self._put(table, key, (_NO_COUNT if new else _counted(table, key, length)) + action)
+            self._put(
+                table,
+                key,
+                (layout.NO_COUNT if new else layout.counted(table, key, length)) + action,
+            )
         if was_incomplete != bool(self._left_out):
             self.connect(*self._hairpin)
 
@@ -270,7 +274,9 @@ class Ebpf(Accelerator):
                 return
         size = len(keys) // count if count else 0
         for number in range(count):
-            action = values[number * _ENTRY_SIZE + _COUNT.size : (number + 1) * _ENTRY_SIZE]
+            action = values[
+                number * layout.ENTRY_SIZE + layout.COUNT.size : (number + 1) * layout.ENTRY_SIZE
+            ]
             self._set(table, keys[number * size : (number + 1) * size], 0, action, new=True)
 
     def _put(self, table: Map, key: bytes, value: bytes) -> None:
@@ -292,52 +298,3 @@ class Ebpf(Accelerator):
         self.set_link(_LOOPBACK, None)
         if after[12:] != ETHERTYPE_IPV4.to_bytes(2) + packet:
             raise OSError("this kernel does not let an eBPF program pop a label")
-
-
-def _pack(action: Action | None, length: int, has_rules: bool = False) -> bytes:
-    labels, adjacency, fallback, qid, treatment, group, paths, repair, pair = action or TO_KERNEL
-    a, b, c, d = (labels + _NO_LABELS)[:DEEPEST_PUSH]
-    depth, acts = len(labels), action is not None
-    return _ACTION.pack(
-        a,
-        b,
-        c,
-        d,
-        qid,
-        treatment,
-        adjacency,
-        fallback,
-        depth,
-        length,
-        acts,
-        has_rules,
-        group,
-        paths,
-        repair,
-        pair,
-    )
-
-
-def _counted(table: Map, key: bytes, length: int) -> bytes:
-    """An entry's counters. A trie may answer with a shorter prefix's entry, which is not it."""
-    value = table.get(key)
-    return value[: _COUNT.size] if value and value[_LENGTH_OFFSET] == length else _NO_COUNT
-
-
-def _ipv4_keys(prefixes: Sequence[Prefix]) -> bytes:
-    packed, keys = struct.pack(f"!{len(prefixes)}Q", *prefixes), bytearray(8 * len(prefixes))
-    keys[0 if sys.byteorder == "little" else 3 :: 8] = packed[7::8]
-    for octet in range(4):
-        keys[4 + octet :: 8] = packed[3 + octet :: 8]
-    return bytes(keys)
-
-
-def _rule_key(key: FecKey) -> bytes:
-    prefix, (source, dscp) = key
-    return _RULE_KEY.pack(
-        _RULE_FIXED_BITS + prefix_length(source),
-        pack_address(prefix_address(prefix)),
-        prefix_length(prefix),
-        _ANY_DSCP if dscp is None else dscp,
-        pack_address(prefix_address(source)),
-    )

@@ -7,7 +7,7 @@ packets that have expired, are too big, or are odd in some other way.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-from lsrd.core.limits import Allowance
+from lsrd.forwarding.complaints import Complaints
 from lsrd.forwarding.model import ANY, Adjacency, Count, LabelKey, Outcome, shares
 from lsrd.forwarding.pairs import NUMBER_SIZE
 from lsrd.forwarding.tables import Tables
@@ -15,10 +15,8 @@ from lsrd.mpls.fib import Nhlfe, Numbering, Selection, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT
 from lsrd.wire import echo, icmp, ip, ipv4, udp
 from lsrd.wire.address import (
-    Address,
     Prefix,
     covers,
-    family,
     host_prefix,
     make_prefix,
     prefix_address,
@@ -38,10 +36,6 @@ from lsrd.wire.mpls import (
 )
 
 Key = TypeVar("Key")
-
-_ERRORS_A_SECOND = 200
-_TOO_BIG_A_SECOND = 2000  # Each new pair of hosts needs one, to learn the MTU of its LSP.
-_REPEAT_GAP = 0.01
 
 
 class Output(Protocol):
@@ -84,9 +78,7 @@ class Switch:
         self._tables = tables
         self._output = output
         self._clock = clock
-        self._expiries = Allowance(_ERRORS_A_SECOND)
-        self._refusals = Allowance(_TOO_BIG_A_SECOND)
-        self._last_refused: tuple[bytes, float] = b"", 0
+        self._complaints = Complaints(tables.rib, clock)
         self.satellites: frozenset[int] = frozenset()
         self.shared: frozenset[int] = frozenset()
         """The interfaces that the kernel's own MPLS takes packets from too."""
@@ -187,7 +179,7 @@ class Switch:
             return Outcome.MALFORMED
         exit_ = _exit(nhlfe, adjacency, (top & TC_MASK) >> TC_SHIFT, outcome)
         if not ttl:
-            self._expired(interface, packet, exit_, stack)
+            self._report(self._complaints.expired(interface, packet), exit_, stack)
             return Outcome.TTL_EXPIRED
         if failure := self._send(exit_, stack, inner, interface, packet):
             return failure
@@ -309,10 +301,8 @@ class Switch:
         if len(inner) > room:
             packet = ip.trimmed(inner)
             if packet and not ip.may_fragment(packet) and room > 0:
-                own = self._is_news(packet) and self._reporter(interface, packet, self._refusals)
-                if own:
-                    quoted = split_stack(received)[0]
-                    self._report(icmp.too_big(own, packet, quoted, room), exit_, stack)
+                error = self._complaints.too_big(interface, received, packet, room)
+                self._report(error, exit_, stack)
                 return Outcome.TOO_BIG
             if not (
                 packet and ip.may_fragment(packet) and (pieces := ipv4.fragments(packet, room))
@@ -335,34 +325,10 @@ class Switch:
             packet = udp.wrap(*adjacency.ends, phb, flow, packet) if stack else inner
         return self._output.transmit(adjacency, ethertype, packet, qid)
 
-    def _expired(self, interface: int, received: bytes, exit_: _Exit, onward: bytes) -> None:
-        stack, inner = split_stack(received)
-        packet = ip.trimmed(inner)
-        if packet and (own := self._reporter(interface, packet, self._expiries)):
-            self._report(icmp.time_exceeded(own, packet, stack), exit_, onward)
-
-    def _is_news(self, packet: bytes) -> bool:
-        """A run of TCP is cut into many packets that are too big, and one error does for all."""
-        protocol, payload = ip.transport(packet)
-        ends = packet[8:40] if ip.is_ipv6(packet) else packet[12:20]
-        (last, until), now = self._last_refused, self._clock()
-        if protocol == ip.TCP and ends + payload[:4] == last and now < until:
-            return False
-        self._last_refused = ends + payload[:4], now + _REPEAT_GAP
-        return True
-
-    def _reporter(self, interface: int, packet: bytes, allowance: Allowance) -> Address | None:
-        """The address to send an error about `packet` from; None if none may be sent now."""
-        if not (icmp.may_answer(packet) and allowance.take(self._clock())):
-            return None
-        interfaces, sender = self._tables.rib.interfaces, ip.source(packet)
-        links = filter(None, (interfaces.get(interface), *interfaces.values()))
-        owned = next(filter(None, (link.global_addresses(family(sender)) for link in links)), ())
-        near = [own for own in owned if covers(own.subnet, sender)] or owned
-        return near[0].address if near else None
-
-    def _report(self, error: bytes, exit_: _Exit, stack: bytes) -> None:
+    def _report(self, error: bytes | None, exit_: _Exit, stack: bytes) -> None:
         """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
+        if error is None:
+            return
         rib, sender = self._tables.rib, ip.destination(error)
         if sender in rib.addresses or rib.lookup(sender):
             self._output.originate(error)
