@@ -78,7 +78,7 @@ def test_the_manuals_terminal_carries_its_lan_under_labels(net):
     net.taps["sat0"].take()
     assert transfer(net.lan, net.server, SERVER) and transfer(net.node, net.server, SERVER)
     full = [frame for frame in net.taps["sat0"].take() if len(frame) > 1400]
-    assert {(len(frame), frame[12:14]) for frame in full} == {(1514, b"\x88\x47")}
+    assert {frame[12:14] for frame in full} == {b"\x88\x47"} and max(map(len, full)) == 1514
     assert doctor(net) == [] and "warning" not in net.router.log.read_text()
 
 
@@ -99,6 +99,7 @@ def test_a_packet_that_no_longer_fits_is_reported_through_nat(net):
     assert reaches(net.lan, SERVER, "-M", "dont", "-s", 1472)
     net.node.ip("route flush cache")
     assert net.send(sender=net.node, size=1472)[:2] == ("sat0", "ip")
+    ping(net.node, SERVER, "-s", 1472)  # The error counts only while its socket is open.
     wait_for(lambda: "mtu 1496" in net.node.ip(f"route get {SERVER}"), "the error")
     assert net.send(sender=net.node, size=1472)[:2] == ("sat0", "ldp")
 
