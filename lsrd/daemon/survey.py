@@ -60,5 +60,5 @@ class Survey:
 
 def _read(known: _Ruleset) -> _Ruleset:
     generation = netfilter.generation()
-    chains = known.chains if generation == known.generation else netfilter.read_chains()
+    chains = known.chains if generation == known.generation else netfilter.read_chains() or ()
     return _Ruleset(generation, chains, netfilter.has_legacy_tables())

@@ -48,12 +48,15 @@ def _netfilter(config: Config | None, links: list[Interface], transparent: bool)
         link.name: format_address(link.addresses[0].address) for link in links if link.addresses
     }
     chains, legacy = netfilter.read_chains(), netfilter.has_legacy_tables()
-    found = list(concerns.of_netfilter(chains, legacy, named, transparent))
+    found = list(concerns.of_netfilter(chains or (), legacy, named, transparent))
     steers = config is not None and any(tunnel.prefixes for tunnel in config.tunnels)
     found += concerns.of_reverse_path(list(named) if config else ["all"], transparent, steers)
     well = "it sees the real interfaces" if transparent else "no rule is missing"
-    if chains and len(links) > 1:
-        well += f"; packets that are swapped between {', '.join(named)} pass it by"
+    if chains is None:
+        found += [
+            Concern(check, "this user cannot read its rules", "run as root")
+            for check in ("nat", "firewall")
+        ]
     return [
         *_found("nat", found, well),
         *_found("firewall", found, well),
@@ -143,8 +146,17 @@ def _kernel_mpls(
     yield judge(
         "kernel MPLS", fault, well or "it takes no packets from lsrd's links", remedy, False
     )
-    lacks = Path("/sys/module/mpls_router").exists() and not Path("/sys/module/mpls_gso").exists()
+    lacks = not _has_symbol(b" mpls_gso_segment")
     fault = "the kernel cannot cut up a run of labelled TCP from a veth" if lacks else None
     yield judge(
         "offloads", fault, "labelled runs of TCP can be cut up", "`modprobe mpls_gso`", False
     )
+
+
+def _has_symbol(name: bytes) -> bool:
+    """The code may be built in, and so have no module. True if we cannot tell."""
+    try:
+        symbols = Path("/proc/kallsyms").read_bytes()
+    except OSError:
+        return True
+    return name in symbols or not symbols

@@ -35,6 +35,15 @@ class Complaints:
             return icmp.too_big(own, packet, split_stack(received)[0], room)
         return None
 
+    def as_if_returned(self, packet: bytes, room: int) -> bytes | None:
+        """`too_big`, to come in from the link, for a source that only NAT knows the way back to.
+
+        The kernel would refuse it there from an address of ours.
+        """
+        if self._is_news(packet) and icmp.may_answer(packet) and self._refusals.take(self._clock()):
+            return icmp.too_big(ip.destination(packet), packet, b"", room)
+        return None
+
     def _is_news(self, packet: bytes) -> bool:
         """A run of TCP is cut into many packets that are too big, and one error does for all."""
         protocol, payload = ip.transport(packet)

@@ -9,6 +9,7 @@ from lsrd.linux.netfilter import Chain
 from lsrd.linux.sockets import filters_strictly
 
 _OURS = "lsrd"  # as in both ends' names, and in a wildcard for them
+_TRANSIT = "MPLS transit"  # A comment in a chain, to say that its owner knows.
 
 
 class Concern(NamedTuple):
@@ -23,6 +24,9 @@ def of_netfilter(
     """`links` are those that carry labels, each with its IPv4 address."""
     if not links:
         return
+    for chain in chains if len(links) > 1 else ():
+        if chain.hook == netfilter.FORWARD and chain.drops and not chain.names(_TRANSIT):
+            yield _of_transit(chain, list(links))
     if transparent:
         outdated = (c for c in chains if c.names(_OURS) and not any(map(c.names, links)))
         for table in dict.fromkeys(f"{chain.family} {chain.table}" for chain in outdated):
@@ -30,7 +34,7 @@ def of_netfilter(
             yield Concern("firewall", detail, f"write them for {', '.join(links)} instead")
         return
     for chain in chains:
-        if (chain.has_rules if chain.translates else chain.drops) and not chain.names(_OURS):
+        if (chain.mentions if chain.translates else chain.drops) and not chain.names(_OURS):
             link = next(filter(chain.names, links), next(iter(links)))
             yield from _of_chain(chain, link, links[link])
     if legacy:
@@ -39,6 +43,17 @@ def of_netfilter(
             f"iptables-legacy sees labelled packets leave by {NEAR.name}, and come from {FAR.name}",
             f"repeat each rule for {', '.join(links)} with `-o {NEAR.name}` or `-i {FAR.name}`",
         )
+
+
+def _of_transit(chain: Chain, links: list[str]) -> Concern:
+    among = "{ " + ", ".join(f'"{name}"' for name in links) + " }"
+    return Concern(
+        "firewall",
+        f"packets that are swapped between {', '.join(links)} pass chain {chain} by, so it may see"
+        " half of a connection, and drop that",
+        f'`nft insert rule {chain} iifname {among} oifname {among} accept comment "{_TRANSIT}"`,'
+        " or leave ldp and rsvp off on an interface that is filtered",
+    )
 
 
 def _of_chain(chain: Chain, link: str, address: str | None) -> Iterator[Concern]:

@@ -14,7 +14,14 @@ from lsrd.forwarding.tables import Choice, Tables, as_choice
 from lsrd.mpls.fib import Nhlfe, Numbering, Selector
 from lsrd.mpls.rib import NextHop, Route
 from lsrd.wire import udp
-from lsrd.wire.address import Address, Prefix, prefix_family
+from lsrd.wire.address import (
+    Address,
+    Prefix,
+    make_prefix,
+    prefix_address,
+    prefix_family,
+    prefix_length,
+)
 from lsrd.wire.mpls import ENTRY_SIZE
 
 _SMALLEST_MTU = 68
@@ -58,7 +65,9 @@ class Diversions:
         sifted = [nhlfe for selector, nhlfe in rules.items() if selector not in wanted]
         if default and self.overrules(prefix, default):
             wanted[ANY] = self._divert(prefix, [*sifted, default], self._ways(prefix, default))
-        elif rules and self._transparent and (hops := self._plain_hops(prefix)):
+        elif not rules or self._is_under_tunnel(prefix):  # Whose route brings them all to us.
+            pass
+        elif self._transparent and (hops := self._plain_hops(prefix)):
             wanted[ANY] = self._divert(prefix, list(rules.values()), (hops,))
         elif sifted:
             ways = (self._main_hops(prefix),), self._ways(prefix, sifted[0])
@@ -78,6 +87,17 @@ class Diversions:
             return True
         # The kernel goes on using a route whose link has lost its carrier.
         return not all(self._rib.is_up(hop.interface) for hop in hops)
+
+    def _is_under_tunnel(self, prefix: Prefix) -> bool:
+        """Whether what its own tunnels leave goes to that of a shorter prefix."""
+        tables, address = self._tables, prefix_address(prefix)
+        for length in range(prefix_length(prefix), -1, -1):
+            default = as_choice(tables.ftn.get(cover := make_prefix(address, length))).default
+            if cover != prefix and default and isinstance(default.fec, str):
+                return True
+            if tables.is_routed(cover):
+                break
+        return False
 
     def _main_hops(self, prefix: Prefix) -> tuple[NextHop, ...]:
         return self._main(prefix)[1]

@@ -46,6 +46,7 @@ _SCOPE_HOST = 254
 _SIOCETHTOOL, _ETHTOOL_STXCSUM, _ETHTOOL_SSG = 0x8946, 0x17, 0x19
 _MTU = 0xFFFF  # Each route into it has its own.
 _ENVELOPE = struct.Struct("!BBI6sH")
+_SPARED = 0x8000
 _SIGNATURE = "lsrd's programs:"
 
 
@@ -78,7 +79,7 @@ def open_envelope(frame: bytes) -> tuple[Envelope, bytes]:
         return Envelope(Errand.TO_PYTHON, labelled, word, rest), packet
     if errand != Errand.TO_ENGINE:
         return Envelope(Errand.ROUTED_HERE, labelled), packet
-    number = int.from_bytes(rest[:2])
+    number = int.from_bytes(rest[:2]) & ~_SPARED
     path = number - 1 if number else None
     matched = make_prefix(Address(word), min(length, 32)) if length else None
     return Envelope(Errand.TO_ENGINE, labelled, path=path, matched=matched), packet

@@ -29,7 +29,7 @@ ADJACENCY = struct.Struct("=II12sHH4s4s")
 LINK = struct.Struct("=6sBBBB2x4s4s4s")
 FALLBACK = struct.Struct("=HH")
 TREATMENT = struct.Struct("=64s8H8s")
-PLUMBING = struct.Struct("=II8sII")
+PLUMBING = struct.Struct("=II8sII8x")
 PAIR = struct.Struct("=4xIIIQ")
 PAIR_SIZE = 40 + 2048 * 8
 IN_PYTHON, NUMBERING, IN_ORDER, LOSSLESS = range(4)

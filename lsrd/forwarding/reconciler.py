@@ -39,7 +39,7 @@ class Reconciler(Watcher):
         # than `_shortest` get one, and a FEC waits until all routes longer than it have theirs.
         self._shortest, self._guarded = dict(_HOST_LENGTHS), dict(_HOST_LENGTHS)
         self._waiting: set[Prefix] = set()
-        self._routeless: set[Prefix] = set()  # tunnels' prefixes that lean on a shorter route
+        self._routeless: set[Prefix] = set()  # tunnels' prefixes that lean on a shorter one
         self._routes_due = False
         self._resync = Timer(context, self._resync_tunnels)
 
@@ -164,12 +164,11 @@ class Reconciler(Watcher):
 
     def _choose(self, prefix: Prefix) -> Nhlfe | Choice | None:
         tables, length, family = self._tables, prefix_length(prefix), prefix_family(prefix)
-        if prefix in self._fib.tunnel_ftn and not tables.is_routed(prefix):
-            self._routeless.add(prefix)
-        elif self._routeless:  # This may be the route that they lean on.
-            self._routeless.discard(prefix)
-            self._resync.hasten(self._context.now + _RESYNC_DELAY)
         entry = tables.choose(prefix)
+        leans = prefix in self._fib.tunnel_ftn and not tables.is_routed(prefix)
+        if self._routeless and (not leans or entry != tables.ftn.get(prefix)):
+            self._resync.hasten(self._context.now + _RESYNC_DELAY)  # They may lean on this.
+        (self._routeless.add if leans else self._routeless.discard)(prefix)
         if entry is not None and length < self._guarded[family]:
             entry = None
             self._waiting.add(prefix)

@@ -6,8 +6,10 @@ tunnel's prefix counts as a route of the main table would, whatever other rules 
 
 import socket
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 from lsrd.forwarding.hairpin import NEAR
@@ -46,12 +48,11 @@ class Rule(NamedTuple):
 
     @property
     def is_ours(self) -> bool:
-        looks_up_ours = read_u32(self.attributes.get(_TABLE)) >> 16 == TABLE >> 16
-        return self.attributes.get(_PROTOCOL) == _OURS and (looks_up_ours or self.action == _GO_TO)
+        return self.attributes.get(_PROTOCOL) == _OURS
 
     @property
     def looks_up_main(self) -> bool:
-        return self.action == _TO_TABLE and self.table == RT_TABLE_MAIN
+        return self.action == _TO_TABLE and self.table == RT_TABLE_MAIN and not self.is_ours
 
     @property
     def can_be_narrowed(self) -> bool:
@@ -61,6 +62,10 @@ class Rule(NamedTuple):
     def having(self, values: Mapping[int, bytes | int | str]) -> "Rule":
         given = {kind: read_attributes(attribute(kind, v), 0)[kind] for kind, v in values.items()}
         return self._replace(attributes={**self.attributes, **given})
+
+    def copied(self) -> "Rule":
+        """As ours, and just before itself."""
+        return self.having({_PRIORITY: max(self.priority - 1, 0), _PROTOCOL: _OURS})
 
     def encode(self) -> bytes:
         head = _HEAD.pack(*self[:6], self.flags & _INVERTED)
@@ -124,19 +129,34 @@ class Rules:
     def renew(self) -> None:
         """A rule goes after those of its priority, so the new ones are in order once the old go."""
         self._left, found = [], read_rules(self._requests, self._family)
-        for main in (rule for rule in found if rule.looks_up_main and self._tables):
-            for rule in self._before(main):
-                self._requests.ask(_RTM_NEWRULE, rule.encode(), NLM_F_CREATE)
+        for rule in self._wanted([each for each in found if not each.is_ours and self._tables]):
+            self._requests.ask(_RTM_NEWRULE, rule.encode(), NLM_F_CREATE)
         _delete(self._requests, found)
         self._left = read_rules(self._requests, self._family)
 
+    def _wanted(self, theirs: list[Rule]) -> Iterator[Rule]:
+        """Ours have the priority before, so those that they must not overtake are copied too."""
+        mains = {rule.priority for rule in theirs if rule.looks_up_main}
+        for _, equals in groupby(theirs, attrgetter("priority")):
+            overtaken: list[Rule] = []
+            for rule in equals:
+                ours = self._before(rule) if rule.looks_up_main else []
+                if (
+                    rule.action == _GO_TO
+                    and (target := read_u32(rule.attributes[_TARGET])) in mains
+                ):
+                    ours = [rule.copied().having({_TARGET: target - 1})]
+                if ours:
+                    yield from (*overtaken, *ours)
+                    overtaken = []
+                overtaken.append(rule.copied())
+
     def _before(self, main: Rule) -> list[Rule]:
-        own: dict[int, bytes | int | str] = {_PRIORITY: max(main.priority - 1, 0), _PROTOCOL: _OURS}
         # What the engine has handed back must not come to it again.
-        past = Rule(self._family, action=_GO_TO).having(own)
+        past = Rule(self._family, action=_GO_TO).having({_PRIORITY: main.priority}).copied()
         rules = [past.having({_INTERFACE: NEAR.name, _TARGET: main.priority})] * bool(main.priority)
         for selector in sorted(self._tables, key=rank):
-            rule = main._replace(table=0).having(own | {_TABLE: self._tables[selector]})
+            rule = main._replace(table=0).copied().having({_TABLE: self._tables[selector]})
             if length := prefix_length(selector.source):
                 source = pack_address(prefix_address(selector.source))
                 rule = rule._replace(source_length=length).having({_SOURCE: source})

@@ -15,6 +15,7 @@ from lsrd.mpls.fib import Nhlfe, Numbering, Selection, Selector
 from lsrd.mpls.labels import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, ROUTER_ALERT
 from lsrd.wire import echo, icmp, ip, ipv4, udp
 from lsrd.wire.address import (
+    Address,
     Prefix,
     covers,
     host_prefix,
@@ -300,9 +301,18 @@ class Switch:
         room, pieces = exit_.adjacency.mtu - wrapping - len(stack), [inner]
         if len(inner) > room:
             packet = ip.trimmed(inner)
+            if packet and ip.is_ipv6(packet) and len(stack) == ENTRY_SIZE:
+                # No sender can go below this, so a packet of that size does without its label.
+                if len(packet) <= min(ip.SMALLEST_IPV6_MTU, exit_.adjacency.mtu):
+                    sent = self._transmit(exit_, b"", ip.with_ttl(packet, stack[3]))
+                    return None if sent else Outcome.SEND_FAILED
+                room = max(room, ip.SMALLEST_IPV6_MTU)
             if packet and not ip.may_fragment(packet) and room > 0:
-                error = self._complaints.too_big(interface, received, packet, room)
-                self._report(error, exit_, stack)
+                if received or self._has_route(ip.source(packet)):
+                    error = self._complaints.too_big(interface, received, packet, room)
+                    self._report(error, exit_, stack)
+                elif error := self._complaints.as_if_returned(packet, room):
+                    self._output.deliver(interface, error, True)
                 return Outcome.TOO_BIG
             if not (
                 packet and ip.may_fragment(packet) and (pieces := ipv4.fragments(packet, room))
@@ -325,12 +335,15 @@ class Switch:
             packet = udp.wrap(*adjacency.ends, phb, flow, packet) if stack else inner
         return self._output.transmit(adjacency, ethertype, packet, qid)
 
+    def _has_route(self, address: Address) -> bool:
+        rib = self._tables.rib
+        return address in rib.addresses or bool((rib.lookup(address) or (None, ()))[1])
+
     def _report(self, error: bytes | None, exit_: _Exit, stack: bytes) -> None:
         """With no route to the sender, the error goes the way the packet would have (2.3.2)."""
         if error is None:
             return
-        rib, sender = self._tables.rib, ip.destination(error)
-        if sender in rib.addresses or rib.lookup(sender):
+        if self._has_route(ip.destination(error)):
             self._output.originate(error)
         else:
             fresh = bytearray(stack)

@@ -145,7 +145,9 @@ class Discovery:
             if segment.adjacencies and not segment.link and self._may_invite(channel.destination):
                 wanted[channel] = (None, None, None)
         wanted |= {c: (None, t.hello_interval, t.hello_hold) for c, t in configured.items()}
-        for channel, segment in list(self.segments.items()):
+        # The sessions' family goes last, so that a link's loss is not taken for a session's.
+        for channel in sorted(self.segments, key=lambda each: each.family == self.preference):
+            segment = self.segments[channel]
             heir = wanted.get(channel, (None,))[0]
             if channel not in wanted or (heir and heir.satellite) != _is_satellite(segment):
                 self._remove(channel)

@@ -17,7 +17,10 @@ _FAMILIES = {1: "inet", socket.AF_INET: "ip", socket.AF_INET6: "ip6"}
 _TABLE, _RULE_CHAIN, _CHAIN_NAME, _HOOK, _POLICY, _TYPE, _EXPRESSIONS = 1, 2, 3, 4, 5, 7, 4
 _GET_SET, _GET_ELEMENTS, _SET_NAME, _KEY_SIZE = 10 << 8 | 10, 10 << 8 | 13, 2, 5
 _DROPS = attribute(2, attribute(1, 0)), b"reject\0", b"REJECT\0"  # The first is a verdict.
+_COMMENT = 7
 _NAME_SIZE = (16).to_bytes(4)
+
+_Table = tuple[int, bytes]
 
 
 class Chain(NamedTuple):
@@ -30,9 +33,8 @@ class Chain(NamedTuple):
     translates: bool
     drops: bool
     """By its policy, or perhaps by a rule."""
-    has_rules: bool
     mentions: bytes
-    """The rules and the sets of names of its whole table, to look for interfaces' names in."""
+    """Its rules, and the chains and sets that they may lead to, to look for names in."""
 
     def __str__(self) -> str:
         return f"{self.family} {self.table} {self.name}"
@@ -48,10 +50,13 @@ def generation() -> bytes:
     return b""
 
 
-def read_chains() -> list[Chain]:
-    with suppress(OSError), closing(Requests(_NETLINK_NETFILTER)) as requests:
-        return _read_chains(requests)
-    return []
+def read_chains() -> list[Chain] | None:
+    """None without CAP_NET_ADMIN."""
+    try:
+        with closing(Requests(_NETLINK_NETFILTER)) as requests:
+            return _read_chains(requests)
+    except OSError as error:
+        return None if isinstance(error, PermissionError) else []
 
 
 def has_legacy_tables() -> bool:
@@ -64,38 +69,35 @@ def has_legacy_tables() -> bool:
 
 
 def _read_chains(requests: Requests) -> list[Chain]:
-    def dump(kind: int) -> list[tuple[tuple[int, bytes], dict[int, bytes]]]:
+    def dump(kind: int) -> list[tuple[_Table, dict[int, bytes]]]:
         bodies = (b for b in requests.ask(kind, _ANY_FAMILY, NLM_F_DUMP) if b[0] in _FAMILIES)
         read = [(body[0], read_attributes(body, 4)) for body in bodies]
         return [((family, each[_TABLE]), each) for family, each in read]
 
-    parts: defaultdict[tuple[int, bytes], list[bytes]] = defaultdict(list)
-    filled = set()
+    hooked = {(table, c[_CHAIN_NAME]): c for table, c in dump(_GET_CHAIN) if _HOOK in c}
+    own: defaultdict[tuple[_Table, bytes], list[bytes]] = defaultdict(list)
+    shared: defaultdict[_Table, list[bytes]] = defaultdict(list)  # what any of them may lead to
     for table, rule in dump(_GET_RULE):
-        parts[table].append(rule.get(_EXPRESSIONS, b""))
-        filled.add((table, rule[_RULE_CHAIN]))
+        key = table, rule[_RULE_CHAIN]
+        text = rule.get(_EXPRESSIONS, b"") + rule.get(_COMMENT, b"")
+        (own[key] if key in hooked else shared[table]).append(text)
     for table, each in dump(_GET_SET):
         if each.get(_KEY_SIZE) == _NAME_SIZE:
             which = attribute(_TABLE, table[1]) + attribute(_SET_NAME, each[_SET_NAME])
-            parts[table] += requests.ask(
+            shared[table] += requests.ask(
                 _GET_ELEMENTS, bytes([table[0], 0, 0, 0]) + which, NLM_F_DUMP
             )
-    mentions = {table: b"".join(each) for table, each in parts.items()}
-    return [
-        Chain(
-            _FAMILIES[table[0]],
-            _text(table[1]),
-            _text(chain[_CHAIN_NAME]),
+    chains = []
+    for (table, name), chain in hooked.items():
+        mentions = b"".join(own[table, name] and own[table, name] + shared[table])
+        drops = chain.get(_POLICY) == bytes(4) or any(each in mentions for each in _DROPS)
+        hook, translates = (
             int.from_bytes(read_attributes(chain[_HOOK], 0)[1]),
             chain.get(_TYPE) == b"nat\0",
-            chain.get(_POLICY) == bytes(4)
-            or any(map(mentions.get(table, b"").__contains__, _DROPS)),
-            (table, chain[_CHAIN_NAME]) in filled,
-            mentions.get(table, b""),
         )
-        for table, chain in dump(_GET_CHAIN)
-        if _HOOK in chain
-    ]
+        names = _FAMILIES[table[0]], _text(table[1]), _text(name)
+        chains.append(Chain(*names, hook, translates, drops, mentions))
+    return chains
 
 
 def _text(name: bytes) -> str:

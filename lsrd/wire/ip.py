@@ -6,6 +6,7 @@ from lsrd.wire.mpls import ETHERTYPE_IPV4, ETHERTYPE_IPV6
 
 TCP, UDP, ICMPV6 = 6, 17, 58
 IPV6_HEADER = 40
+SMALLEST_IPV6_MTU = 1280
 
 _UNKNOWN = 59  # No Next Header
 

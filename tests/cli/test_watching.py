@@ -124,6 +124,7 @@ def test_the_doctor_names_each_lack_and_its_remedy(lab):
         return {row["check"]: f"{row['detail']}: {row['remedy']}" for row in rows}
 
     assert complaints() == {}
+    assert "cannot read" in complaints("setpriv", "--bounding-set=-net_admin")["nat"]
     found = complaints("setpriv", "--bounding-set=-net_raw,-bpf,-sys_admin")
     assert "lacks CAP_NET_RAW" in found["privileges"] and "CAP_BPF" in found["ebpf"]
     router.write(table("forwarding", engine="userspace") + interface("eth0") + interface("sat0"))

@@ -23,21 +23,23 @@ table inet watch {
     counter by_wan0 {}
     chain forward {
         type filter hook forward priority -1
-        ip daddr 203.0.113.0/24 counter name forwarded
+        ip daddr 203.0.113.0/24 ip protocol udp counter name forwarded
     }
     chain out {
         type filter hook postrouting priority 0
-        ip daddr 203.0.113.0/24 oifname sat0 counter name by_sat0
-        ip daddr 203.0.113.0/24 oifname wan0 counter name by_wan0
+        ip daddr 203.0.113.0/24 ip protocol udp oifname sat0 counter name by_sat0
+        ip daddr 203.0.113.0/24 ip protocol udp oifname wan0 counter name by_wan0
     }
 }
 """
 EF = 46
+TRANSIT = 'iifname { sat0, wan0 } oifname { sat0, wan0 } accept comment "MPLS transit"'
 
 
 def guard(net):
     """The manual's rules, for both uplinks. They let in nothing from the hub but its signalling."""
-    net.nft("flush ruleset\n" + FIREWALL.replace('= "sat0"', "= { sat0, wan0 }") + WATCH)
+    rules = FIREWALL.replace('= "sat0"', "= { sat0, wan0 }") + WATCH
+    net.nft(f"flush ruleset\n{rules}insert rule inet terminal forward {TRANSIT}")
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +104,91 @@ def test_a_packet_that_no_longer_fits_is_reported_through_nat(net):
     ping(net.node, SERVER, "-s", 1472)  # The error counts only while its socket is open.
     wait_for(lambda: "mtu 1496" in net.node.ip(f"route get {SERVER}"), "the error")
     assert net.send(sender=net.node, size=1472)[:2] == ("sat0", "ldp")
+
+
+DEAF = "table ip deaf { chain in { type filter hook input priority 0; icmp type 3 drop; }; }"
+
+
+def full_frames(net):
+    return {(len(f), f[12:14] == b"\x88\x47") for f in net.taps["sat0"].take() if len(f) > 1500}
+
+
+@pytest.mark.parametrize("sender", ["lan", "node"])
+def test_tcp_fits_its_labels_though_its_sender_hears_no_icmp(net, sender):
+    node = getattr(net, sender)
+    node.run("nft", DEAF)
+    node.ip("route flush cache")
+    try:
+        net.taps["sat0"].take()
+        assert transfer(node, net.server, SERVER)
+        assert full_frames(net) == {(1514, True)}
+    finally:
+        node.run("nft", "delete table ip deaf")
+
+
+def test_a_connection_from_before_the_labels_goes_on_and_learns_their_size(net):
+    net.router.reload(table("ldp", accept=[]) + net.tables)
+    net.expect("sat0", "ip")
+    net.lan.ip("route flush cache")
+    with net.server.call(lambda: socket.create_server((SERVER, 0))) as server:
+        sender = net.lan.call(lambda: socket.create_connection(server.getsockname(), 10))
+        with sender, server.accept()[0] as receiver:
+            receiver.settimeout(10)
+            stream = net.node.lab.cleanup.enter_context(receiver.makefile("rb"))
+
+            def carried():
+                net.taps["sat0"].take()
+                sender.sendall(bytes(20_000))
+                assert len(stream.read(20_000)) == 20_000
+                return full_frames(net)
+
+            net.lan.run("nft", DEAF)
+            net.router.reload(net.tables)
+            net.expect("sat0")
+            assert carried() == {(1514, False)}
+            net.lan.run("nft", "delete table ip deaf")
+            # An error counts only if it comes before the acknowledgement, as over a real link.
+            net.server.run("nft", DEAF.replace("icmp type 3", "ip protocol tcp"))
+            sender.sendall(bytes(20_000))
+            wait_for(lambda: "mtu 1496" in net.lan.ip(f"route get {SERVER}"), "the sender to learn")
+            net.server.run("nft", "delete table ip deaf")
+            assert len(stream.read(20_000)) == 20_000
+            assert carried() == {(1514, True)}
+
+
+@pytest.mark.parametrize("route", ["", "route add blackhole 192.0.2.0/28"], ids=["none", "hole"])
+def test_an_error_finds_its_way_back_from_a_pool_that_has_no_route(net, route):
+    net.nft("insert rule inet terminal translate iifname lan0 snat ip to 192.0.2.5")
+    net.hub.node.ip(f"route replace 192.0.2.0/28 via {ADDRESSES['sat0']}")
+    net.node.ip(route)
+    net.lan.ip("route flush cache")
+    try:
+        assert net.expect("sat0") == "192.0.2.5"
+        assert "mtu = 1496" in ping(net.lan, SERVER, "-M", "do", "-s", 1472, count=1)
+    finally:
+        net.node.ip(route.replace("add", "del"))
+
+
+def test_what_a_nested_tunnel_leaves_is_seen_to_take_the_outer_one(net):
+    net.node.ip(f"route del {NET}", f"route add default via {GATEWAYS['sat0']}")
+    inner = {"path": [GATEWAYS["sat0"]], "prefixes": ["203.0.113.0/25"], "dscp": ["ef"]}
+    try:
+        net.signal("wan0", more=tunnel("inner", net.hub.node.router_id, **inner))
+        net.router.expect("lsps", name="inner", state="up")
+        wait_for(lambda: net.send() == ("wan0", "tunnel", ADDRESSES["wan0"]), "the outer tunnel")
+        net.expect("sat0", "ip", dscp=EF)  # The inner one has implicit null.
+        expect_seen_once(net, "wan0", "tunnel")
+    finally:
+        net.node.ip("route del default", f"route add {NET} via {GATEWAYS['sat0']}")
+
+
+def test_a_firewall_that_swapped_packets_pass_by_is_pointed_out(net):
+    net.nft("table ip strict { chain f { type filter hook forward priority 0; }; }")
+    net.nft("add rule ip strict f ct state invalid drop")
+    wait_for(lambda: "pass chain ip strict f by" in net.router.log.read_text(), "a warning")
+    (row,) = doctor(net)
+    net.nft(re.search("`nft (.*?)`", row["remedy"])[1])
+    assert doctor(net) == []
 
 
 @pytest.mark.parametrize("by", ["sat0", "wan0"])
@@ -180,6 +267,8 @@ def test_userspace_names_the_rules_that_it_needs(lab):
     remedies = [row["remedy"] for row in doctor(net)]
     assert len(remedies) == 3 and all(each in net.router.log.read_text() for each in remedies)
     for rule in re.findall("`nft (.*?)`", " ".join(remedies)):
+        assert any(rule in row["remedy"] for row in doctor(net))  # One does not hide another.
         net.nft(rule)
     assert net.expect("sat0") == ADDRESSES["sat0"]
+    net.nft("insert rule inet terminal input iifname lsrd1 ct state established accept")
     assert transfer(net.lan, net.server, SERVER) and doctor(net) == []

@@ -9,7 +9,7 @@ from lsrd.lab.lab import find_tool, wait_for
 from tests.conftest import run_lab
 from tests.support.config import table
 from tests.support.terminal import ADDRESSES, GATEWAYS, LAN, NET, SERVER, Terminal
-from tests.support.traffic import stack_of, transfer
+from tests.support.traffic import ping, stack_of, transfer
 
 MIRRED = "protocol all prio {} u32 match u32 0 0 action mirred egress redirect dev ifb0"
 
@@ -64,6 +64,20 @@ def test_rules_like_wg_quicks_leave_the_main_tables_fecs_and_tunnels_working(net
     net.node.ip("rule flush protocol 99")
     net.expect("wan0", "tunnel", target="192.0.2.1")
     wait_for(lambda: net.node.ip("rule show").count("lookup 1819505252") == 1, "its copy to go")
+
+
+def test_rules_that_share_a_priority_or_jump_keep_their_meaning(net):
+    net.node.ip(
+        f"route replace default via {GATEWAYS['sat0']} table 7",
+        "rule add iif lan0 table 7 priority 100 protocol 99",
+        "rule add table main priority 100 protocol 99",
+    )
+    net.signal("wan0")
+    net.expect("wan0", "tunnel", sender=net.node)
+    assert net.send()[:2] == ("sat0", "ip")
+    net.node.ip("rule flush protocol 99", "rule add iif lan0 goto 32766 priority 50 protocol 99")
+    wait_for(lambda: "49:" in net.node.ip("rule show"), "our copy of the rule")
+    net.expect("wan0", "tunnel")
 
 
 def test_a_selective_tunnel_under_a_rule_that_cannot_be_narrowed(net):
@@ -138,13 +152,15 @@ def test_a_shaper_still_classes_labelled_packets_by_ip_and_by_priority(net):
         net.nft("delete table ip t")
 
 
-def test_ipv6_that_is_off_by_default(lab, engine):
+@pytest.mark.parametrize("mtu", [1500, 1280])
+def test_ipv6_that_is_off_by_default_and_on_its_narrowest_link(lab, engine, mtu):
     net = Terminal(lab, engine)
     nodes = net.node, net.hub.node
     for number, (node, router) in enumerate(zip(nodes, (net.router, net.hub), strict=True), 1):
         node.sysctl("ipv6/conf/default/disable_ipv6", 1)
         node.sysctl("ipv6/conf/all/forwarding", 1)
         node.ip(
+            f"link set sat0 mtu {mtu}",
             f"address add 2001:db8::{number} dev lo",
             f"address add 2001:db8:{number}::1 dev lo",
             f"address add fe80::{number}/64 dev sat0 nodad",
@@ -156,5 +172,6 @@ def test_ipv6_that_is_off_by_default(lab, engine):
         router.start()
     net.router.expect("fib", prefix="2001:db8:2::1/128", action="push")
     assert transfer(net.node, net.hub.node, "2001:db8:2::1", octets=100_000)
-    labelled = [frame for frame in net.taps["sat0"].take() if len(frame) > 1400]
+    labelled = [frame for frame in net.taps["sat0"].take() if len(frame) > 1200]
     assert labelled and {stack_of(frame)[0][0] for frame in labelled} == {2}
+    assert " 0% packet loss" in ping(net.node, "2001:db8:2::1", "-s", 1280 - 48)

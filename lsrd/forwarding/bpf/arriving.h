@@ -143,7 +143,7 @@ INLINE int labelled(struct __sk_buff *skb, struct link *link)
 	}
 	if (way.falls_back)
 		skb->tc_index = COUNTED_FALLBACK;
-	return finish(outcome, TC_CONTINUE);
+	return finish(outcome, to_kernel(skb));
 }
 
 /* An MPLS echo request whose last label the router before us has popped. */
@@ -180,7 +180,7 @@ INLINE int unwrap(struct __sk_buff *skb, u32 sender)
 
 enum { UNWRAPPED = -2 };
 
-/* IPv4 is ours only if it is an echo request, or has labels in UDP. Returns a verdict, or that. */
+/* IP is ours only if it is an echo request, or has labels in UDP. Returns a verdict, or that. */
 APART int unlabelled(struct __sk_buff *skb)
 {
 	struct link *link = link_at(interface_of(skb));
@@ -191,8 +191,10 @@ APART int unlabelled(struct __sk_buff *skb)
 	if (read_header(skb, at, (u32 *)&outer, sizeof outer))
 		return TC_CONTINUE;
 	int wrapped = link->own && is_wrapped(skb, link, &outer, at);
-	if (!wrapped && !is_bare_echo(skb, &outer.ip, at))
+	if (!wrapped && !is_bare_echo(skb, &outer.ip, at)) {
+		limit_segments(skb, at);
 		return TC_CONTINUE;
+	}
 	if ((link->bare && add_ethernet(skb)) || (wrapped && unwrap(skb, outer.ip.source)))
 		return finish(SEND_FAILED, TC_DROP);
 	return wrapped ? UNWRAPPED : pass_up(skb);
@@ -201,16 +203,16 @@ APART int unlabelled(struct __sk_buff *skb)
 INLINE int arrive(struct __sk_buff *skb)
 {
 	u32 protocol = skb->protocol;
-	if ((protocol != be16(ETH_MPLS) && protocol != be16(ETH_IPV4)) ||
-	    skb->pkt_type != PACKET_HOST || skb->vlan_present)
+	int is_ip = protocol == be16(ETH_IPV4) || protocol == be16(ETH_IPV6);
+	if ((protocol != be16(ETH_MPLS) && !is_ip) || skb->pkt_type != PACKET_HOST || skb->vlan_present)
 		return TC_CONTINUE;
 	struct link *link = link_at(interface_of(skb));
 	if (!link)
 		return TC_CONTINUE;
-	if (protocol == be16(ETH_IPV4)) {
+	if (is_ip) {
 		struct ethernet *ethernet = frame(skb, sizeof *ethernet + sizeof(struct ipv4));
 		if (ethernet && !link->bare && !link->own && !is_for_loopback((void *)(ethernet + 1)))
-			return TC_CONTINUE;
+			return to_kernel(skb);
 		int verdict = unlabelled(skb);
 		if (verdict != UNWRAPPED)
 			return verdict;

@@ -6,7 +6,7 @@ enum { IPV4_NULL = 0, ROUTER_ALERT = 1, IPV6_NULL = 2, DEEPEST_PUSH = 4 };
 enum { QID_PRIORITY = 0x4C530000, QID_SOURCE = 0x02514944 }; /* as in wire/mpls.py */
 
 enum { TCP = 6, UDP = 17, RSVP = 46, ECHO_PORT = 3503, MPLS_PORT = 6635 };
-enum { DONT_FRAGMENT = 0x4000, FRAGMENTED = 0x3FFF };
+enum { DONT_FRAGMENT = 0x4000, FRAGMENTED = 0x3FFF, SMALLEST_IPV6_MTU = 1280 };
 
 struct ethernet {
 	u16 destination[3], source[3], type;

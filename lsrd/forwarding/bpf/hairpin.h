@@ -1,6 +1,7 @@
 /* Sending a packet across the hairpin. hairpin.py explains it, and the envelope. */
 
 enum errand { TO_PYTHON = 0, TO_LINK = 4, TO_ENGINE = 6 };
+enum { SPARED = 0x8000 }; /* beside a path: if it does not fit under labels, it is to go as IP */
 enum { SENT_BY_PYTHON = 0x6C737264 }; /* a mark, as in ports.py */
 
 /* It takes the place of a frame's addresses. */

@@ -41,6 +41,7 @@ enum { AFTER_MAC = 1, SAME_SEGMENTS = 1 };
 static void *(*const lookup)(void *map, const void *key) = (void *)1;
 static long (*const update)(void *map, const void *key, const void *value, u64 how) = (void *)2;
 static u64 (*const ktime_get_ns)(void) = (void *)5;
+static long (*const store_bytes)(struct __sk_buff *, u32 at, void *, u32 length, u64) = (void *)9;
 static long (*const l4_csum_replace)(struct __sk_buff *, u32 at, u64, u64, u64 size) = (void *)11;
 static long (*const clone_redirect)(struct __sk_buff *, u32 interface, u64 flags) = (void *)13;
 static long (*const vlan_push)(struct __sk_buff *, u16 protocol, u16 tag) = (void *)18;

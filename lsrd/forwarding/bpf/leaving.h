@@ -1,61 +1,5 @@
 /* IP packets that the kernel has routed, filtered and translated: push. */
 
-/* So many bits of the source are `known`. */
-INLINE struct entry *rule_at(u32 destination, u32 length, u32 source, u32 known, u8 dscp)
-{
-	u32 mask = 0xFFFFFFFF00000000ull >> (length & 63);
-	struct rule_key key = {64 + known, destination & be32(mask), length, dscp, .source = source};
-	struct entry *match = lookup(&rules, &key);
-	key.dscp = ANY_DSCP;
-	return match ? match : lookup(&rules, &key);
-}
-
-/* The length of the longest prefix that has a rule or an action for the packet, or -1. */
-APART int longest_match(u32 destination, u32 source, u32 known, u32 dscp)
-{
-	struct prefix_key key = {32, destination};
-#pragma nounroll
-	for (int tries = 0; tries <= 32; tries++) {
-		struct entry *entry = lookup(&prefixes, &key);
-		if (!entry)
-			break;
-		if (entry->has_action || rule_at(destination, entry->length, source, known, dscp))
-			return entry->length;
-		if (!entry->length)
-			break;
-		key.length = entry->length - 1;
-	}
-	return -1;
-}
-
-INLINE struct entry *classify_ipv4(struct ipv4 *ip, u32 known)
-{
-	struct prefix_key key = {32, ip->destination};
-	struct entry *entry = lookup(&prefixes, &key);
-	if (!entry || !entry->has_rules)
-		return entry;
-	int length = longest_match(ip->destination, ip->source, known, ip->tos >> 2);
-	if (length < 0)
-		return 0;
-	key.length = length;
-	entry = rule_at(ip->destination, length, ip->source, known, ip->tos >> 2);
-	return entry ? entry : lookup(&prefixes, &key);
-}
-
-/* The entry of the packet at this offset, whose header starts as `ip` does. Tunnels take no IPv6,
- * so it has no rules.
- */
-INLINE struct entry *classify(struct __sk_buff *skb, struct ipv4 *ip, u32 at, u32 known)
-{
-	if (!is_ipv6(ip))
-		return classify_ipv4(ip, known);
-	struct ipv6_key key = {128};
-	at += __builtin_offsetof(struct ipv6, destination);
-	if (load_bytes(skb, at, key.destination, sizeof key.destination))
-		return 0;
-	return lookup(&ipv6_prefixes, &key);
-}
-
 /* A Path is addressed to the tail, and under a label would pass the next router by. */
 INLINE int is_own_rsvp(struct __sk_buff *skb, struct ipv4 *ip)
 {
@@ -111,26 +55,29 @@ INLINE int push(struct __sk_buff *skb, struct entry *entry, struct entry *path, 
 	return on_its_way ? finish(outcome, TC_CONTINUE) : start_again(skb, way, outcome);
 }
 
-/* A datagram of the host's own is not sent again, so the one that teaches it the LSP's MTU goes on
- * as IP. A copy draws the ICMP error from switch.py.
+/* ICMP may never reach a sender of TCP, and the host's own datagrams are not sent again. Both
+ * crossed this link before there were labels, and may go on doing so if they are too big for them.
  */
-INLINE int spare(struct __sk_buff *skb, u32 path)
+INLINE int is_spared(struct __sk_buff *skb, struct ipv4 *ip)
 {
-	struct ethernet addresses, *ethernet = frame(skb, sizeof *ethernet);
-	if (!ethernet)
-		return TC_CONTINUE;
-	addresses = *ethernet;
-	clone_redirect(skb, seal(skb, TO_ENGINE, path), 0);
-	if (!(ethernet = frame(skb, sizeof *ethernet)))
-		return finish(SEND_FAILED, TC_DROP);
-	*ethernet = addresses;
-	return finish(UNLABELLED, TC_CONTINUE);
+	return protocol_of(ip) == TCP ||
+	       (!skb->ingress_ifindex && (is_ipv6(ip) || be16(ip->fragment) & DONT_FRAGMENT));
 }
 
-INLINE int is_sparable(struct __sk_buff *skb, struct ipv4 *ip)
+enum { COPY_GAP = 500000 }; /* nanoseconds */
+
+/* Now and then, a copy of one that is spared goes to switch.py, which tells the sender the LSP's MTU. */
+INLINE void copy_up(struct __sk_buff *skb, struct plumbing *hairpin, struct ipv4 *ip)
 {
-	return !skb->ingress_ifindex && protocol_of(ip) != TCP &&
-	       (is_ipv6(ip) || be16(ip->fragment) & DONT_FRAGMENT);
+	struct envelope *envelope = frame(skb, sizeof *envelope);
+	u64 now = ktime_get_ns();
+	if (!envelope || now < hairpin->copied_at + COPY_GAP ||
+	    !(is_ipv6(ip) ? length_of(skb) - sizeof(struct ethernet) > SMALLEST_IPV6_MTU :
+			    be16(ip->fragment) & DONT_FRAGMENT))
+		return;
+	hairpin->copied_at = now;
+	envelope->path &= be16((u16)~SPARED);
+	clone_redirect(skb, hairpin->far, AS_INGRESS);
 }
 
 /* At a link's egress. A packet gets a label only from the next hop that the kernel has chosen, so
@@ -178,13 +125,10 @@ INLINE int leave(struct __sk_buff *skb)
 		return let_fall(skb, entry, octets, TC_CONTINUE);
 	if (!at && add_ethernet(skb))
 		return finish(SEND_FAILED, TC_DROP);
-	if (!at || entry->pair || entry->repair)
-		return cross(skb, TO_ENGINE, entry->repair ? 0 : number + 1);
-	if (is_too_big(&way, octets))
-		return !skb->gso_size && !way.falls_back && is_sparable(skb, &ip) ?
-			       spare(skb, number + 1) : cross(skb, TO_ENGINE, number + 1);
-	if (way.depth && is_unfinished(skb))
-		return cross(skb, TO_ENGINE, number + 1);
+	if (entry->pair || entry->repair)
+		return cross(skb, TO_ENGINE, 0);
+	if (!at || is_too_big(&way, octets) || (way.depth && is_unfinished(skb)))
+		return cross(skb, TO_ENGINE, (number + 1) | SPARED * is_spared(skb, &ip));
 	/* The kernel has noted its length for the qdisc already, and a modem's rate must count labels. */
 	int is_exact = link->satellite || way.adjacency->destination;
 	return push(skb, entry, path, &way, &ip, !is_exact && !way.falls_back);
@@ -263,7 +207,7 @@ INLINE int in_hairpin(struct __sk_buff *skb)
 	if (entry && entry->pair)
 		return duplicate(skb, entry, dscp_of(&ip), ttl_of(&ip));
 	if (entry)
-		path = number ? numbered_path(entry, number - 1) : path_of(entry, skb, at);
+		path = number ? numbered_path(entry, (number & ~SPARED) - 1) : path_of(entry, skb, at);
 	struct way way = path ? way_of(path) : (struct way){};
 	if (!entry || !path || !way.adjacency) {
 		struct ethernet *ethernet = pulled_frame(skb, sizeof *ethernet + sizeof ip);
@@ -276,5 +220,11 @@ INLINE int in_hairpin(struct __sk_buff *skb)
 	}
 	if (!way.adjacency->interface)
 		return finish(UNRESOLVED, TC_DROP);
-	return is_too_big(&way, octets) ? TC_OK : push(skb, entry, path, &way, &ip, 0);
+	if (is_too_big(&way, octets)) {
+		way.depth = 0;
+		if (!(number & SPARED) || is_too_big(&way, octets))
+			return TC_OK;
+		copy_up(skb, hairpin, &ip);
+	}
+	return push(skb, entry, path, &way, &ip, 0);
 }

@@ -11,6 +11,8 @@
 #include "ways.h"
 #include "sending.h"
 #include "pairs.h"
+#include "classes.h"
+#include "segments.h"
 #include "arriving.h"
 #include "leaving.h"
 

@@ -101,6 +101,7 @@ struct plumbing {
 	u16 near_address[4];
 	u32 incomplete; /* a map was full, so only switch.py knows all entries */
 	u32 seed;
+	u64 copied_at;
 };
 
 MAP(labels, HASH, u32, struct entry, 1, NO_PREALLOC);
