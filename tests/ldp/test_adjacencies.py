@@ -88,6 +88,15 @@ def test_one_session_carries_the_families_that_both_have(net, theirs, transport)
     assert [format_address(connect.local) for connect in far.sent(Connect)] == [transport]
 
 
+def test_a_link_with_both_families_is_lost_as_one(net):
+    near, _ = stacks(net, BOTH, BOTH, economy=["198.19.0.2/32"])
+    near.change_interface("eth0", up=False)
+    net.run(1)
+    assert near.one("es-lsps", state="blocked")["cause"] == "carrier"
+    assert any("(carrier)" in line for line in near.logs)
+    assert not any("ldp.prefer" in line for line in near.logs)
+
+
 def test_routers_that_prefer_different_families_have_no_session(net):
     near, _ = stacks(net, BOTH, BOTH, prefer="ipv4")
     assert not near.show("neighbors") and near.router.context.drops["ldp", "dual_stack"]
