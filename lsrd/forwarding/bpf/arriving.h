@@ -180,7 +180,7 @@ INLINE int unwrap(struct __sk_buff *skb, u32 sender)
 
 enum { UNWRAPPED = -2 };
 
-/* IP is ours only if it is an echo request, or has labels in UDP. Returns a verdict, or that. */
+/* IP is ours only if it is an echo request, or has labels in UDP. Gives a verdict, or UNWRAPPED. */
 APART int unlabelled(struct __sk_buff *skb)
 {
 	struct link *link = link_at(interface_of(skb));

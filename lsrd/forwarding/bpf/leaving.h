@@ -66,7 +66,7 @@ INLINE int is_spared(struct __sk_buff *skb, struct ipv4 *ip)
 
 enum { COPY_GAP = 500000 }; /* nanoseconds */
 
-/* Now and then, a copy of one that is spared goes to switch.py, which tells the sender the LSP's MTU. */
+/* Now and then a copy of one that is spared goes to switch.py, which tells its sender the MTU. */
 INLINE void copy_up(struct __sk_buff *skb, struct plumbing *hairpin, struct ipv4 *ip)
 {
 	struct envelope *envelope = frame(skb, sizeof *envelope);
@@ -129,7 +129,7 @@ INLINE int leave(struct __sk_buff *skb)
 		return cross(skb, TO_ENGINE, 0);
 	if (!at || is_too_big(&way, octets) || (way.depth && is_unfinished(skb)))
 		return cross(skb, TO_ENGINE, (number + 1) | SPARED * is_spared(skb, &ip));
-	/* The kernel has noted its length for the qdisc already, and a modem's rate must count labels. */
+	/* The qdisc's length for it is set already, and a modem's rate must count the labels. */
 	int is_exact = link->satellite || way.adjacency->destination;
 	return push(skb, entry, path, &way, &ip, !is_exact && !way.falls_back);
 }
