@@ -58,9 +58,10 @@ class Links:
 
     @property
     def followed(self) -> frozenset[int]:
-        """Those whose packets a program sees as they leave, or soon will."""
+        """Those whose FECs need no routes. That takes both programs, as the one at the ingress
+        stands in for the MTU that a route would give TCP."""
         links = self.by_index.items() if self._ebpf else ()
-        return frozenset(index for index, link in links if link.needs_routes is None)
+        return frozenset(n for n, link in links if not (link.needs_routes or link.swaps_in_python))
 
     def set(self, wanted: dict[int, Attachment]) -> None:
         for index, link in list(self.by_index.items()):
